@@ -1,0 +1,107 @@
+"""Rows less their weighted mean, as the geometry of a normalised wavefunction needs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ngd_reblock import _trees as trees
+from ngd_reblock._blocks.columns import Vector, flatten
+from ngd_reblock._blocks.devices import Devices
+from ngd_reblock._blocks.factors import Factors
+from ngd_reblock._blocks.part import Part
+from ngd_reblock._blocks.rows import Rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CentredRows:
+    """A − UM, where M has the mean row of each output and U the roots of the weights."""
+
+    rows: Rows
+    roots: jax.Array  # For this device's points.
+    means: list[Vector]  # The conjugated rows of M.
+
+    @property
+    def dtype(self) -> Any:
+        return self.rows.dtype
+
+    @property
+    def devices(self) -> Devices:
+        return self.rows.devices
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return self.rows.parts
+
+    @property
+    def residual(self) -> jax.Array:
+        return self.rows.residual
+
+    def gram(self) -> jax.Array:
+        overlaps = jnp.stack(
+            [self.rows.matvec(m) - self._offset(m) / 2 for m in self.means], axis=1
+        )
+        spread = self._spread()
+        total = self.rows.gram()
+        for u, v in zip(spread.T, overlaps.T):
+            total = total - v[:, None] * u - u[:, None] * v.conj()
+        return total
+
+    def matvec(self, x: Vector) -> jax.Array:
+        return self.rows.matvec(x) - self._offset(x)
+
+    def rmatvec(self, y: jax.Array) -> Vector:
+        x = self.rows.rmatvec(y)
+        for mean, total in zip(self.means, trees.matmul(y, self._spread())):
+            x = trees.add_scaled(x, -total, mean)
+        return x
+
+    def piece(self, index: jax.Array | int, count: int) -> "CentredRows":
+        roots = self.roots.reshape(count, -1)[index]
+        return replace(self, rows=self.rows.piece(index, count), roots=roots)
+
+    def own_matrix(self) -> jax.Array:
+        means = jnp.stack([flatten(mean, self.dtype).conj() for mean in self.means])
+        return self.rows.own_matrix() - jnp.kron(self.roots[:, None].astype(self.dtype), means)
+
+    def _spread(self) -> jax.Array:
+        return _spread(self.rows, self.roots)
+
+    def _offset(self, x: Vector) -> jax.Array:
+        products = jnp.stack([trees.cast(trees.vdot(m, x), self.dtype) for m in self.means])
+        return trees.matmul(self._spread(), products)
+
+
+def centre(rows: Rows, weights: jax.Array) -> Rows | CentredRows:
+    """Rows √w_i (a_i − Σ_j w_j a_j) from one term's unscaled rows. The weights sum to one."""
+    (part,) = rows.parts
+    weights = weights.astype(jnp.finfo(rows.dtype).dtype)
+
+    def mean(x: jax.Array) -> jax.Array:
+        return rows.devices.sum(jnp.tensordot(weights, x, 1, precision=trees.HIGHEST))
+
+    def without_common_part(leaf: Factors) -> Factors:
+        # a⊗g − ā⊗ḡ = (a − ā)⊗g + ā⊗(g − ḡ), which leaves little for the correction to cancel.
+        left = jnp.broadcast_to(mean(leaf.left), leaf.left.shape)
+        return replace(
+            leaf,
+            left=jnp.concatenate([leaf.left - left, left], axis=2),
+            right=jnp.concatenate([leaf.right, leaf.right - mean(leaf.right)], axis=2),
+        )
+
+    factors = part.factors
+    if jnp.finfo(rows.dtype).bits < 64:
+        factors = tuple(leaf and without_common_part(leaf) for leaf in factors)
+    roots = jnp.sqrt(weights)
+    part = Part(part.residual - mean(part.residual), part.dense - mean(part.dense), factors)
+    rows = replace(rows, parts=(part.scaled(roots),))
+    if not factors:
+        return rows
+    return CentredRows(rows, roots, [rows.rmatvec(u) for u in _spread(rows, roots).T])
+
+
+def _spread(rows: Rows, roots: jax.Array) -> jax.Array:
+    outputs = jnp.eye(rows.parts[0].outputs, dtype=roots.dtype)
+    return jnp.kron(rows.devices.gather(roots)[:, None], outputs).astype(rows.dtype)

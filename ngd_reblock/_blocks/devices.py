@@ -1,0 +1,75 @@
+"""Points divided among devices. On one device every operation here is the identity."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from ngd_reblock._trees import Tree
+
+
+@dataclass(frozen=True)
+class Devices:
+    mesh: Any = None
+    axes: tuple[str, ...] = ()
+
+    @classmethod
+    def holding(cls, data: Tree) -> "Devices":
+        """The mesh that `data` lives on, or failing that the one set by `jax.set_mesh`."""
+        arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
+        meshes = [jax.typeof(array).sharding.mesh for array in arrays]
+        for mesh in [*meshes, jax.sharding.get_abstract_mesh()]:
+            if not mesh.empty and mesh.size > 1 and AxisType.Manual not in mesh.axis_types:
+                return cls(mesh, tuple(mesh.axis_names))
+        return cls()
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.mesh.shape[axis] for axis in self.axes)
+
+    @property
+    def index(self) -> jax.Array | int:
+        return jax.lax.axis_index(self.axes) if self.axes else 0
+
+    def run(self, function: Callable[[Tree, Tree], Tree], divided: Tree, shared: Tree) -> Tree:
+        """Call `function(own share of divided, shared)` on each device.
+
+        The result must be the same on all of them. The methods below work inside `function`.
+        """
+        if not self.axes:
+            return function(divided, shared)
+        specs = (PartitionSpec(self.axes), PartitionSpec())
+        if AxisType.Explicit in self.mesh.axis_types:
+            divided = jax.reshard(divided, NamedSharding(self.mesh, specs[0]))
+            shared = self.replicated(shared)
+        return jax.shard_map(
+            function, mesh=self.mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+        )(divided, shared)
+
+    def replicated(self, x: Tree) -> Tree:
+        """Make indexing legal: explicit meshes refuse it along a sharded axis."""
+        if self.axes and AxisType.Explicit in self.mesh.axis_types:
+            return jax.reshard(x, NamedSharding(self.mesh, PartitionSpec()))
+        return x
+
+    def sum(self, x: Tree) -> Tree:
+        return jax.lax.psum(x, self.axes) if self.axes else x
+
+    def gather(self, x: Tree) -> Tree:
+        return jax.lax.all_gather(x, self.axes, tiled=True) if self.axes else x
+
+    def own(self, x: jax.Array) -> jax.Array:
+        """This device's share of the leading axis: the inverse of `gather`."""
+        size = x.shape[0] // self.count
+        return jax.lax.dynamic_slice_in_dim(x, self.index * size, size) if self.axes else x
+
+    def trade_rows_for_columns(self, x: jax.Array) -> jax.Array:
+        """From a share of the first axis to a share of the last, which is padded with zeros."""
+        if x.shape[-1] == 0:
+            return jnp.zeros((x.shape[0] * self.count, *x.shape[1:]), x.dtype)
+        padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % self.count)])
+        return jax.lax.all_to_all(padded, self.axes, x.ndim - 1, 0, tiled=True)

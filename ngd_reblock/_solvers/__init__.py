@@ -1,0 +1,1 @@
+"""Solvers: a streaming iteration over fresh rows, and passes over held rows."""

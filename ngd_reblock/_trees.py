@@ -1,0 +1,68 @@
+"""Vector arithmetic on pytrees that keeps each leaf's dtype."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+Tree: TypeAlias = Any
+
+# On a GPU the float32 default is TF32, whose ten bits ruin a Gram matrix.
+HIGHEST = jax.lax.Precision.HIGHEST
+
+
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.matmul(a, b, precision=HIGHEST)
+
+
+def cast(value: jax.Array, dtype: Any) -> jax.Array:
+    """`astype`, taking the real part where `dtype` is real."""
+    return (value if jnp.issubdtype(dtype, jnp.complexfloating) else value.real).astype(dtype)
+
+
+def zeros_like(x: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), x)
+
+
+def add(x: Tree, y: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: (a + b).astype(a.dtype), x, y)
+
+
+def subtract(x: Tree, y: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: (a - b).astype(a.dtype), x, y)
+
+
+def scale(factor: ArrayLike, x: Tree) -> Tree:
+    return jax.tree.map(lambda a: (factor * a).astype(a.dtype), x)
+
+
+def add_scaled(x: Tree, factor: ArrayLike, y: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: (a + factor * b).astype(a.dtype), x, y)
+
+
+def vdot(x: Tree, y: Tree) -> jax.Array:
+    products = jax.tree.map(lambda a, b: jnp.sum(jnp.conj(a) * b), x, y)
+    return jnp.asarray(sum(jax.tree.leaves(products)))
+
+
+def norm(x: Tree) -> jax.Array:
+    return jnp.sqrt(vdot(x, x).real)
+
+
+def where(condition: ArrayLike, x: Tree, y: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+
+
+def all_finite(x: Tree) -> jax.Array:
+    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(x)]))
+
+
+def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """A quotient that is zero where the denominator is."""
+    is_zero = denominator == 0
+    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
+
+
+def is_traced(x: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))

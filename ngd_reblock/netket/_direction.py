@@ -1,0 +1,96 @@
+"""The natural gradient over one batch of samples, as one compiled function."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ngd_reblock import _trees as trees
+from ngd_reblock._blocks.columns import Columns
+from ngd_reblock._blocks.devices import Devices
+from ngd_reblock._blocks.linearize import LeafReport, leaf_reports
+from ngd_reblock._blocks.terms import Term
+from ngd_reblock._solvers.held import SolveInfo, hold
+from ngd_reblock._solvers.normal import solve_normal
+from ngd_reblock._solvers.plan import Plan, Settings
+from ngd_reblock._status import has_answer
+from ngd_reblock._trees import Tree
+from ngd_reblock.netket._energies import Batch
+from ngd_reblock.netket._wavefunction import Wavefunction
+
+
+class Controls(NamedTuple):
+    """This step's values of the settings that may follow a schedule."""
+
+    diag_shift: jax.Array
+    momentum: jax.Array
+    max_norm: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Direction:
+    update: Tree
+    warm_start: Tree
+    info: SolveInfo
+    plan: Plan | None = None
+    leaves: tuple[LeafReport, ...] = field(default=(), metadata=dict(static=True))
+
+
+@jax.jit
+def accept(x: Tree, info: SolveInfo, previous: Tree, controls: Controls) -> Direction:
+    """Clip the update and keep `x` whole for the warm start. After a failure, change nothing."""
+    ok = has_answer(info.status)
+    clipped = trees.scale(jnp.minimum(1, controls.max_norm / trees.norm(x)), x)
+    update = trees.where(ok, clipped, trees.zeros_like(x))
+    return Direction(update, trees.where(ok, x, previous), info)
+
+
+def born_term(wavefunction: Wavefunction, variables: Tree, batch: Batch) -> Term:
+    samples = batch.samples.reshape(-1, batch.samples.shape[-1])
+    weights = jnp.ones(len(samples)) if batch.weights is None else batch.weights
+    weights = weights / weights.sum()
+    energies = jnp.zeros(len(samples)) if batch.energies is None else batch.energies.reshape(-1)
+    # Centred now, before a cast to the parameters' precision can lose the fluctuations.
+    return wavefunction.term(variables, samples, 2 * (energies - jnp.sum(weights * energies)), weights)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def held_direction(
+    wavefunction: Wavefunction,
+    settings: Settings,
+    variables: Tree,
+    batch: Batch,
+    gradient: Tree,
+    previous: Tree,
+    controls: Controls,
+) -> Direction:
+    """Solve for the local energies in `batch`, or for `gradient` if it has none."""
+    columns = Columns.of(variables["params"])
+    devices = Devices.holding(batch)
+    settings = replace(
+        settings,
+        holomorphic=wavefunction.mode == "holomorphic",
+        prefer_exact=settings.prefer_exact or batch.energies is None,
+    )
+
+    def solve(own: tuple, shared: tuple) -> Direction:
+        variables, gradient, previous, controls = shared
+        (samples, targets), weights = own
+        term = wavefunction.term(variables, samples, targets, weights)
+        params = columns.select(variables["params"])
+        held, _, jacobian = hold([term], params, settings, devices, centred=True)
+        shift = controls.diag_shift.astype(held.trace.dtype)
+        x0 = trees.scale(controls.momentum, columns.select(previous))
+        if batch.energies is None:
+            forces = [trees.cast(g, p.dtype) for g, p in zip(columns.select(gradient), params)]
+            x, info = solve_normal(held, shift, trees.add_scaled(forces, shift, x0), settings.rtol)
+        else:
+            x, info = held.solve(held.factorise(shift), held.rows.residual, x0)
+        direction = accept(columns.place(x, previous), info, previous, controls)
+        return replace(direction, plan=held.plan, leaves=leaf_reports(columns, jacobian))
+
+    term = born_term(wavefunction, variables, batch).padded(devices.count)
+    return devices.run(solve, (term.points, term.weights), (variables, gradient, previous, controls))

@@ -1,0 +1,56 @@
+"""The samples of a variational state, with their weights and local energies."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import netket as nk
+
+
+class Batch(NamedTuple):
+    """`weights` is None for Monte Carlo samples, and `energies` where there is no operator."""
+
+    samples: jax.Array
+    weights: jax.Array | None
+    energies: jax.Array | None
+
+
+class BatchReader:
+    """Reads batches from one state. For a full sum it keeps the basis and the sparse operator."""
+
+    def __init__(self, vstate: Any, operator: Any) -> None:
+        if not isinstance(vstate, nk.vqs.MCState | nk.vqs.FullSumState):
+            raise TypeError(f"ReBlocK needs an MCState or a FullSumState, not {type(vstate)}.")
+        if operator is not None and operator.hilbert != vstate.hilbert:
+            raise ValueError(
+                f"The operator acts on {operator.hilbert}, but the state on {vstate.hilbert}. "
+                "Pass the Hamiltonian that the driver minimises, or no operator."
+            )
+        self.vstate, self.operator = vstate, operator
+        self._basis = self._entries = None
+        if isinstance(vstate, nk.vqs.FullSumState):
+            self._basis = vstate.hilbert.all_states()
+            if operator is not None:
+                matrix = operator.to_sparse().tocoo()
+                self._entries = jax.device_put((matrix.row, matrix.col, matrix.data))
+
+    def read(self) -> Batch:
+        vstate = self.vstate
+        if self._basis is not None:
+            return _full_sum(self._basis, vstate.to_array(), self._entries)
+        if self.operator is None:
+            return Batch(vstate.samples, None, None)
+        return Batch(vstate.samples, None, vstate.local_estimators(self.operator).data)
+
+
+@jax.jit
+def _full_sum(basis: jax.Array, psi: jax.Array, entries: tuple | None) -> Batch:
+    weights = jnp.abs(psi) ** 2
+    # At a node log ψ has no gradient. Its weight is zero, so any other state may stand in.
+    is_node = weights == 0
+    samples = jnp.where(is_node[:, None], basis[jnp.argmax(weights)], basis)
+    if entries is None:
+        return Batch(samples, weights, None)
+    rows, columns, values = entries
+    image = jax.ops.segment_sum(values * psi[columns], rows, len(psi))
+    return Batch(samples, weights, jnp.where(is_node, 0, image / jnp.where(is_node, 1, psi)))

@@ -1,0 +1,112 @@
+"""A variational state's log ψ as a pure function, and the kind of rows that it gives."""
+
+import copy
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from ngd_reblock import _checks as checks
+from ngd_reblock import _trees as trees
+from ngd_reblock._blocks.columns import Columns
+from ngd_reblock._blocks.terms import Term
+from ngd_reblock._trees import Tree
+
+_PROBE_SAMPLES = 8
+
+
+class LogPsi:
+    """`log_psi(variables, samples)`, for linen, nnx and plain functions alike."""
+
+    def __init__(self, vstate: Any) -> None:
+        self._template = copy.copy(vstate)
+
+    def __call__(self, variables: Tree, samples: jax.Array) -> jax.Array:
+        # `log_value` is the one public way to evaluate every kind of state.
+        state = copy.copy(self._template)
+        state.variables = variables
+        return state.log_value(samples)
+
+
+@dataclass(frozen=True)
+class Wavefunction:
+    log_psi: LogPsi
+    mode: str
+
+    @classmethod
+    def of(cls, vstate: Any, mode: str | None, holomorphic: bool | None) -> "Wavefunction":
+        log_psi = LogPsi(vstate)
+        return cls(log_psi, _choose_mode(log_psi, vstate, mode, holomorphic))
+
+    def term(
+        self, variables: Tree, samples: jax.Array, targets: jax.Array, weights: jax.Array
+    ) -> Term:
+        """Rows ∂ log ψ with the right-hand side `targets`."""
+
+        def residual(params: Tree, point: tuple[jax.Array, jax.Array]) -> jax.Array:
+            sample, target = point
+            value = self.log_psi({**variables, "params": params}, sample[None]).reshape(())
+            value = value - jax.lax.stop_gradient(value) + target
+            return value.real if self.mode == "real" else value + 0j
+
+        params = variables["params"]
+        return Term(Columns.of(params).bind(residual, params), (samples, targets), weights)
+
+
+def check_mode(mode: str | None, holomorphic: bool | None) -> None:
+    checks.choice("mode", mode, (None, "real", "complex", "holomorphic"))
+    if None not in (mode, holomorphic) and holomorphic != (mode == "holomorphic"):
+        raise ValueError(f"mode={mode!r} contradicts holomorphic={holomorphic}. Give only one.")
+
+
+def _choose_mode(log_psi: LogPsi, vstate: Any, mode: str | None, holomorphic: bool | None) -> str:
+    mode = "holomorphic" if holomorphic else mode
+    if mode == "complex":
+        return mode
+    variables = vstate.variables
+    shape = jax.eval_shape(lambda key: vstate.hilbert.random_state(key, 1), jax.random.key(0))
+    complex_output = jnp.iscomplexobj(jax.eval_shape(log_psi, variables, shape))
+    all_complex = all(map(jnp.iscomplexobj, jax.tree.leaves(vstate.parameters)))
+    if mode == "holomorphic" and not (complex_output and all_complex):
+        raise ValueError(
+            "holomorphic=True needs complex parameters throughout and a complex log ψ. "
+            "Leave `holomorphic` and `mode` out, and the right mode is inferred."
+        )
+    if not complex_output:
+        return "real"
+    if mode is None and (holomorphic is False or not all_complex):
+        return "complex"
+
+    samples = vstate.samples if hasattr(vstate, "samples") else vstate.hilbert.all_states()
+    phase, defect, tolerance = jax.device_get(_probe(log_psi, variables, samples))
+    if mode == "real" and phase > tolerance:
+        raise ValueError(
+            "mode='real' is for a wavefunction with a fixed sign or phase, but this one's phase "
+            "depends on its parameters. Leave `mode` out, or use mode='complex'."
+        )
+    if mode == "holomorphic" and defect > tolerance:
+        raise ValueError(
+            "holomorphic=True, but log ψ fails the Cauchy-Riemann equations. "
+            "Leave `holomorphic` and `mode` out, or use mode='complex'."
+        )
+    return mode or ("holomorphic" if defect <= tolerance else "complex")
+
+
+@partial(jax.jit, static_argnums=0)
+def _probe(log_psi: LogPsi, variables: Tree, samples: jax.Array) -> tuple[jax.Array, ...]:
+    """The relative sizes of the phase's gradient and of the Cauchy-Riemann defect."""
+    samples = samples.reshape(-1, samples.shape[-1])
+    samples = samples[:: max(1, len(samples) // _PROBE_SAMPLES)]
+    # Away from the initial weights, where a model may be real or holomorphic by accident.
+    noise = optax.tree.random_like(jax.random.key(0), variables["params"])
+    params = trees.add_scaled(variables["params"], 0.03, noise)
+    value, pullback = jax.vjp(lambda p: log_psi({**variables, "params": p}, samples), params)
+    mix = jnp.linspace(1, 2, len(value)).astype(value.dtype)
+    (modulus,), (phase,) = pullback(mix), pullback(1j * mix)
+    defect = jax.tree.map(lambda a, b: 1j * a - b, modulus, phase)
+    size = trees.norm((modulus, phase))
+    eps = max(jnp.finfo(leaf.dtype).eps for leaf in jax.tree.leaves(params))
+    return trees.norm(phase) / size, trees.norm(defect) / size, jnp.sqrt(eps)
