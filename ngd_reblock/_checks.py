@@ -39,7 +39,7 @@ def number(
         return
     if schedule and callable(value):
         return
-    array = np.asarray(value)
+    array = np.asarray(jax.device_get(value))
     if array.shape != () or array.dtype.kind not in "iuf":
         kinds = "a real number or a schedule" if schedule else "a real number"
         raise TypeError(f"{name} must be {kinds}, but is {value!r}.")

@@ -35,7 +35,7 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number | float | complex)
 
 
-def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
+def call_compiled(function: Callable[..., Any], *args: Any, cache: Any = None) -> Any:
     """`function(*args)` as one program, with leaves that are not arrays held static.
 
     Dead-code elimination is what drops the Jacobian, so the call must never run op by op.
@@ -46,7 +46,7 @@ def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
     if trees.is_traced(arrays):
         # No cache here: the caller's own jit decides when its closures are traced anew.
         return jax.jit(partial(_call, function, structure, static))(arrays)
-    return _cached_call(function, structure, static, arrays)
+    return (cache or _cached_call)(function, structure, static, arrays)
 
 
 def _call(function: Callable[..., Any], structure: Any, static: tuple, arrays: list) -> Any:
@@ -54,4 +54,9 @@ def _call(function: Callable[..., Any], structure: Any, static: tuple, arrays: l
     return function(*structure.unflatten(leaves))
 
 
-_cached_call = jax.jit(_call, static_argnums=(0, 1, 2))
+def new_cache() -> Any:
+    """A private cache, for static objects that may change or should not be kept alive."""
+    return jax.jit(partial(_call), static_argnums=(0, 1, 2))
+
+
+_cached_call = new_cache()

@@ -12,6 +12,7 @@ from ngd_reblock._blocks.devices import Devices
 from ngd_reblock._blocks.factors import Factors
 from ngd_reblock._blocks.part import Part
 from ngd_reblock._blocks.rows import Rows
+from ngd_reblock._blocks.sketch import Sketch
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +33,14 @@ class CentredRows:
         return self.rows.devices
 
     @property
+    def factored(self) -> tuple[bool, ...]:
+        return self.rows.factored
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        return self.rows.reasons
+
+    @property
     def parts(self) -> tuple[Part, ...]:
         return self.rows.parts
 
@@ -40,14 +49,10 @@ class CentredRows:
         return self.rows.residual
 
     def gram(self) -> jax.Array:
-        overlaps = jnp.stack(
-            [self.rows.matvec(m) - self._offset(m) / 2 for m in self.means], axis=1
-        )
-        spread = self._spread()
-        total = self.rows.gram()
-        for u, v in zip(spread.T, overlaps.T):
-            total = total - v[:, None] * u - u[:, None] * v.conj()
-        return total
+        return self._corrected().gram()
+
+    def sketch(self, block_size: int) -> Sketch:
+        return self._corrected().sketch(block_size)
 
     def matvec(self, x: Vector) -> jax.Array:
         return self.rows.matvec(x) - self._offset(x)
@@ -58,13 +63,21 @@ class CentredRows:
             x = trees.add_scaled(x, -total, mean)
         return x
 
-    def piece(self, index: jax.Array | int, count: int) -> "CentredRows":
-        roots = self.roots.reshape(count, -1)[index]
-        return replace(self, rows=self.rows.piece(index, count), roots=roots)
-
-    def own_matrix(self) -> jax.Array:
+    def matrix(self) -> jax.Array:
         means = jnp.stack([flatten(mean, self.dtype).conj() for mean in self.means])
-        return self.rows.own_matrix() - jnp.kron(self.roots[:, None].astype(self.dtype), means)
+        return self.rows.matrix() - trees.matmul(self._spread(), means)
+
+    def _corrected(self) -> Rows:
+        """The rows, with the low-rank change that centring makes to their Gram matrix."""
+        (part,) = self.parts
+        overlaps = jnp.stack(
+            [self.rows.matvec(m) - self._offset(m) / 2 for m in self.means], axis=1
+        )
+        u, v = (
+            self.devices.divide(whole, [part.residual.size])[0].reshape(*part.residual.shape, -1)
+            for whole in (self._spread(), overlaps)
+        )
+        return replace(self.rows, parts=(replace(part, correction=(u, v)),))
 
     def _spread(self) -> jax.Array:
         return _spread(self.rows, self.roots)
@@ -74,10 +87,10 @@ class CentredRows:
         return trees.matmul(self._spread(), products)
 
 
-def centre(rows: Rows, weights: jax.Array) -> Rows | CentredRows:
+def centre(rows: Rows, term_weights: list[jax.Array]) -> Rows | CentredRows:
     """Rows √w_i (a_i − Σ_j w_j a_j) from one term's unscaled rows. The weights sum to one."""
     (part,) = rows.parts
-    weights = weights.astype(jnp.finfo(rows.dtype).dtype)
+    weights = term_weights[0].astype(jnp.finfo(rows.dtype).dtype)
 
     def mean(x: jax.Array) -> jax.Array:
         return rows.devices.sum(jnp.tensordot(weights, x, 1, precision=trees.HIGHEST))

@@ -1,14 +1,15 @@
 """The columns of a Jacobian: which leaves of a parameter pytree are trained, and their order."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
+from ngd_reblock._blocks.terms import Term
 from ngd_reblock._compile import is_array
 from ngd_reblock._trees import Tree
 
@@ -58,9 +59,9 @@ class Columns:
             leaves[position] = leaf
         return self.structure.unflatten(leaves)
 
-    def bind(self, function: Callable[..., Any], params: Tree) -> Callable[..., Any]:
-        """`function(params, point)` as a function of the trained leaves alone."""
-        return lambda vector, point: function(self.place(vector, params), point)
+    def bind(self, term: Term, params: Tree) -> Term:
+        """The term as a function of the trained leaves alone."""
+        return replace(term, function=lambda x, point: term.function(self.place(x, params), point))
 
 
 def flat_size(spec: Any, dtype: Any) -> int:

@@ -1,7 +1,7 @@
 """Points divided among devices. On one device every operation here is the identity."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,27 +32,43 @@ class Devices:
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
     @property
+    def is_explicit(self) -> bool:
+        return bool(self.axes) and AxisType.Explicit in self.mesh.axis_types
+
+    @property
     def index(self) -> jax.Array | int:
         return jax.lax.axis_index(self.axes) if self.axes else 0
 
-    def run(self, function: Callable[[Tree, Tree], Tree], divided: Tree, shared: Tree) -> Tree:
+    def run(
+        self,
+        function: Callable[[Any, Any], Tree],
+        divided: Tree,
+        shared: Tree,
+        *,
+        keep: bool = False,
+    ) -> Tree:
         """Call `function(own share of divided, shared)` on each device.
 
-        The result must be the same on all of them. The methods below work inside `function`.
+        The result must be the same on all of them, unless `keep` leaves each device's where it
+        is, joined along the leading axis. The collectives below work inside `function`.
         """
         if not self.axes:
             return function(divided, shared)
         specs = (PartitionSpec(self.axes), PartitionSpec())
-        if AxisType.Explicit in self.mesh.axis_types:
+        if self.is_explicit:
             divided = jax.reshard(divided, NamedSharding(self.mesh, specs[0]))
             shared = self.replicated(shared)
         return jax.shard_map(
-            function, mesh=self.mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+            function,
+            mesh=self.mesh,
+            in_specs=specs,
+            out_specs=specs[0 if keep else 1],
+            check_vma=False,
         )(divided, shared)
 
     def replicated(self, x: Tree) -> Tree:
         """Make indexing legal: explicit meshes refuse it along a sharded axis."""
-        if self.axes and AxisType.Explicit in self.mesh.axis_types:
+        if self.is_explicit:
             return jax.reshard(x, NamedSharding(self.mesh, PartitionSpec()))
         return x
 
@@ -62,10 +78,17 @@ class Devices:
     def gather(self, x: Tree) -> Tree:
         return jax.lax.all_gather(x, self.axes, tiled=True) if self.axes else x
 
-    def own(self, x: jax.Array) -> jax.Array:
-        """This device's share of the leading axis: the inverse of `gather`."""
-        size = x.shape[0] // self.count
-        return jax.lax.dynamic_slice_in_dim(x, self.index * size, size) if self.axes else x
+    def join(self, pieces: Sequence[jax.Array]) -> jax.Array:
+        """One whole vector from this device's piece of each part."""
+        return jnp.concatenate([self.gather(piece).reshape(-1) for piece in pieces])
+
+    def divide(self, vector: jax.Array, sizes: Sequence[int]) -> list[jax.Array]:
+        """The inverse of `join`, given the size of each piece."""
+        pieces, start = [], 0
+        for size in sizes:
+            pieces.append(jax.lax.dynamic_slice_in_dim(vector, start + self.index * size, size))
+            start += size * self.count
+        return pieces
 
     def trade_rows_for_columns(self, x: jax.Array) -> jax.Array:
         """From a share of the first axis to a share of the last, which is padded with zeros."""

@@ -64,7 +64,9 @@ class Factors:
         return jax.vmap(jax.vmap(self._to_weight_order))(matrices)
 
     def scaled(self, factors: jax.Array) -> "Factors":
-        return replace(self, right=self.right * factors[:, None, None, None].astype(self.right.dtype))
+        return replace(
+            self, right=self.right * factors[:, None, None, None].astype(self.right.dtype)
+        )
 
     def _to_weight_order(self, matrix: jax.Array) -> jax.Array:
         split = matrix.reshape([self.runs[axis] for axis in self._order])

@@ -25,10 +25,11 @@ def gram(parts: Sequence[Part], devices: Devices) -> jax.Array:
             devices.gather(part.residual),
             devices.trade_rows_for_columns(part.dense),
             devices.gather(part.factors),
+            devices.gather(part.correction),
         )
         for part in parts
     ]
-    share = _assemble([replace(part, factors=()) for part in wide], Devices())
+    share = _assemble([Part(part.residual, part.dense, ()) for part in wide], Devices())
     if parts[0].factors:
         share += _assemble([replace(part, dense=part.dense[..., :0]) for part in wide], devices)
     return devices.sum(share)
@@ -45,14 +46,12 @@ def _assemble(parts: Sequence[Part], devices: Devices) -> jax.Array:
 def _tiling(part: Part, devices: Devices) -> tuple[Part, int, int]:
     """The part padded to whole tiles, the number of tiles and the points in each."""
     terms = max((leaf.terms for leaf in part.factors if leaf), default=1)
-    # A GPU wants few large products. So does a wide dense tile, which is copied for each one.
-    edge = 4096 if jax.default_backend() != "cpu" else 512 if part.dense.shape[-1] > 4096 else 256
+    # A GPU wants few large products.
+    edge = 512 if jax.default_backend() == "cpu" else 4096
     tiles = math.ceil(part.points * part.outputs * math.sqrt(terms) / edge)
     tiles = min(part.points, max(tiles, 2 * devices.count - 1))
     size = math.ceil(part.points / tiles)
-    extra = -part.points % size
-    if extra:
-        part = jax.tree.map(lambda x: jnp.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), part)
+    part = part.padded(size)
     return part, part.points // size, size
 
 

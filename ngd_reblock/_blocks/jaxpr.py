@@ -89,7 +89,9 @@ def _replay(
         inputs = [read(atom) for atom in equation.invars]
         if equation.primitive.name in _CALLS:
             (inner,) = (equation.params[k] for k in ("jaxpr", "call_jaxpr") if k in equation.params)
-            outputs = _replay(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs, seen)
+            outputs = _replay(
+                getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs, seen
+            )
         else:
             key = _identity(equation, inputs)
             outputs = seen[key] = seen.get(key) or _evaluate(equation, inputs)

@@ -1,5 +1,6 @@
 """`linearize`: the public face of a block of Jacobian rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -7,11 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _checks as checks
+from ngd_reblock._blocks.centred import CentredRows
 from ngd_reblock._blocks.columns import Columns
-from ngd_reblock._blocks.devices import Devices
 from ngd_reblock._blocks.rows import Rows
+from ngd_reblock._blocks.spread import Finish, SpreadRows, spread_rows
 from ngd_reblock._blocks.terms import ResidualFns, Term, loss_terms
-from ngd_reblock._blocks.tracing import Jacobian
+from ngd_reblock._blocks.tracing import RowSettings
 from ngd_reblock._compile import call_compiled
 from ngd_reblock._trees import Tree
 
@@ -25,12 +27,14 @@ class LeafReport(NamedTuple):
     reason: str
 
     def __str__(self) -> str:
-        return f"{self.path} {self.shape}: {'factored' if self.factored else 'dense'} ({self.reason})"
+        return (
+            f"{self.path} {self.shape}: {'factored' if self.factored else 'dense'} ({self.reason})"
+        )
 
 
-def leaf_reports(columns: Columns, jacobian: Jacobian) -> tuple[LeafReport, ...]:
+def leaf_reports(columns: Columns, rows: Rows | CentredRows) -> tuple[LeafReport, ...]:
     shapes = (spec.shape for spec in columns.specs)
-    return tuple(map(LeafReport, columns.paths, shapes, jacobian.factored, jacobian.reasons))
+    return tuple(map(LeafReport, columns.paths, shapes, rows.factored, rows.reasons))
 
 
 @jax.tree_util.register_dataclass
@@ -42,9 +46,10 @@ class JacobianBlock:
         leaves: a `LeafReport` for each floating-point parameter leaf.
     """
 
-    _rows: Rows
+    _rows: SpreadRows
     _columns: Columns = field(metadata=dict(static=True))
     leaves: tuple[LeafReport, ...] = field(metadata=dict(static=True))
+    _total_weight: float = field(metadata=dict(static=True))  # The k of the step's reg·k.
 
     @property
     def residual(self) -> jax.Array:
@@ -78,7 +83,7 @@ class JacobianBlock:
 
         Unless holomorphic, a complex leaf gives columns for its real parts, then its imaginary.
         """
-        return self._rows.own_matrix()
+        return self._rows.to_dense()
 
 
 def linearize(
@@ -119,13 +124,25 @@ def _linearize(
     holomorphic: bool,
     chunk_size: int | None,
 ) -> JacobianBlock:
-    columns = Columns.of(params)
-    terms = [
-        Term(columns.bind(term.function, params), term.points, term.weights)
-        for term in loss_terms(residual_fn, batch)
-    ]
-    jacobian = Jacobian.trace(terms, columns.select(params), holomorphic)
-    if dense:
-        jacobian = jacobian.all_dense("dense=True")
-    rows = jacobian.rows(terms, Devices(), chunk_size)
-    return JacobianBlock(rows, columns, leaf_reports(columns, jacobian))
+    terms = loss_terms(residual_fn, batch)
+    settings = RowSettings(chunk_size, dense, holomorphic)
+    return jacobian_block(
+        terms, params, Columns.of(params), settings, unscaled, sum(t.size for t in terms)
+    )
+
+
+def unscaled(rows: Rows, weights: list[jax.Array]) -> Rows:
+    return rows
+
+
+def jacobian_block(
+    terms: Sequence[Term],
+    params: Tree,
+    columns: Columns,
+    settings: RowSettings,
+    finish: Finish,
+    total_weight: float,
+) -> JacobianBlock:
+    bound = [columns.bind(term, params) for term in terms]
+    rows = spread_rows(bound, columns.select(params), settings, finish)
+    return JacobianBlock(rows, columns, leaf_reports(columns, rows.local), total_weight)

@@ -17,6 +17,8 @@ class Part:
     residual: jax.Array
     dense: jax.Array
     factors: tuple[Factors | None, ...]  # None where this term does not use the leaf.
+    # (U, V), each with one more axis, where the Gram matrix is to lose U Vᴴ + V Uᴴ.
+    correction: tuple[jax.Array, jax.Array] | None = None
 
     @property
     def points(self) -> int:
@@ -28,6 +30,18 @@ class Part:
 
     def window(self, start: jax.Array | int, size: int) -> "Part":
         return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), self)
+
+    def padded(self, multiple: int) -> "Part":
+        """With rows of zeros up to a multiple of `multiple` points."""
+        extra = -self.points % multiple
+        if not extra:
+            return self
+        return jax.tree.map(lambda x: jnp.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), self)
+
+    def grouped(self, size: int) -> "Part":
+        """Parts of `size` points, stacked along a new leading axis."""
+        padded = self.padded(size)
+        return jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), padded)
 
     def scaled(self, factors: jax.Array) -> "Part":
         factors = factors.astype(self.residual.real.dtype)
@@ -48,4 +62,9 @@ class Part:
         if shares:
             factored = jnp.asarray(sum(trees.cast(share, total.dtype) for share in shares))
             total += factored.transpose(1, 0, 3, 2).reshape(shape)
+        if self.correction and other.correction:
+            left = jnp.concatenate(self.correction, axis=-1).reshape(shape[0], -1)
+            right = jnp.concatenate(other.correction[::-1], axis=-1).reshape(shape[1], -1)
+            for ours, theirs in zip(left.T, right.T):
+                total -= ours[:, None] * theirs.conj()
         return total

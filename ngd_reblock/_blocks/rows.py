@@ -11,6 +11,7 @@ from ngd_reblock._blocks.columns import Vector, flatten, unflatten
 from ngd_reblock._blocks.devices import Devices
 from ngd_reblock._blocks.gram import gram
 from ngd_reblock._blocks.part import Part
+from ngd_reblock._blocks.sketch import Sketch, sketch_rows
 
 
 @jax.tree_util.register_dataclass
@@ -25,6 +26,7 @@ class Rows:
     parts: tuple[Part, ...]
     specs: tuple[jax.ShapeDtypeStruct, ...] = field(metadata=dict(static=True))
     factored: tuple[bool, ...] = field(metadata=dict(static=True))
+    reasons: tuple[str, ...] = field(metadata=dict(static=True))
     devices: Devices = field(metadata=dict(static=True))
 
     @property
@@ -33,7 +35,7 @@ class Rows:
 
     @property
     def residual(self) -> jax.Array:
-        return self._join([part.residual for part in self.parts])
+        return self.devices.join([part.residual for part in self.parts])
 
     def gram(self) -> jax.Array:
         return gram(self.parts, self.devices)
@@ -46,7 +48,7 @@ class Rows:
             shares = [leaf.matvec(w) for leaf, w in zip(part.factors, weights) if leaf]
             dense = trees.matmul(part.dense, flat)
             products.append(dense + sum(trees.cast(share, self.dtype) for share in shares))
-        return self._join(products)
+        return self.devices.join(products)
 
     def rmatvec(self, y: jax.Array) -> Vector:
         pieces = self._divide(y.astype(self.dtype))
@@ -67,15 +69,12 @@ class Rows:
         parts = [part.scaled(jnp.sqrt(w)) for part, w in zip(self.parts, weights)]
         return replace(self, parts=tuple(parts))
 
-    def piece(self, index: jax.Array | int, count: int) -> "Rows":
-        """One of `count` equal blocks. Each takes its share of every term and every device."""
-        sizes = [part.points // count for part in self.parts]
-        parts = [part.window(index * size, size) for part, size in zip(self.parts, sizes)]
-        return replace(self, parts=tuple(parts))
+    def sketch(self, block_size: int) -> Sketch:
+        return sketch_rows(self.parts, self.devices, block_size)
 
-    def own_matrix(self) -> jax.Array:
-        """This device's rows written out, with columns as in `flatten`."""
-        return jnp.concatenate([self._expand(part) for part in self.parts])
+    def matrix(self) -> jax.Array:
+        """All rows written out, on every device, with columns as in `flatten`."""
+        return jnp.concatenate([self.devices.gather(self._expand(part)) for part in self.parts])
 
     def _expand(self, part: Part) -> jax.Array:
         dense = part.dense.reshape(part.residual.size, -1)
@@ -100,13 +99,6 @@ class Rows:
         queues = {False: iter(dense), True: iter(weights)}
         return [next(queues[kind]) for kind in self.factored]
 
-    def _join(self, own: list[jax.Array]) -> jax.Array:
-        return jnp.concatenate([self.devices.gather(piece).reshape(-1) for piece in own])
-
     def _divide(self, y: jax.Array) -> list[jax.Array]:
-        pieces, start = [], 0
-        for part in self.parts:
-            size = part.residual.size * self.devices.count
-            pieces.append(self.devices.own(y[start : start + size].reshape(-1, part.outputs)))
-            start += size
-        return pieces
+        pieces = self.devices.divide(y, [part.residual.size for part in self.parts])
+        return [piece.reshape(part.residual.shape) for piece, part in zip(pieces, self.parts)]

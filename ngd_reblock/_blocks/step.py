@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
 from ngd_reblock import _trees as trees
@@ -38,10 +38,14 @@ class Step(NamedTuple):
 def block_step(
     block: Block, x: Tree, target: jax.Array, mass: Callable[[jax.Array], jax.Array]
 ) -> Step:
-    """x + A_Sᴴ z with z = M (target − A_S x). ReBlocK's M is a `Cholesky.solve`."""
-    misfit = target - block.matvec(x)
+    """x + A_Sᴴ z with z = M (target − A_S x). ReBlocK's M is a `Cholesky.solve`.
+
+    None stands for x = 0, and saves a product.
+    """
+    misfit = target if x is None else target - block.matvec(x)
     dual = mass(misfit)
-    return Step(trees.add(x, block.rmatvec(dual)), dual, misfit)
+    change = block.rmatvec(dual)
+    return Step(change if x is None else trees.add(x, change), dual, misfit)
 
 
 class Cholesky(NamedTuple):
@@ -54,6 +58,21 @@ class Cholesky(NamedTuple):
     def solve(self, rhs: jax.Array) -> jax.Array:
         return cho_solve((self.lower, True), rhs)
 
+    def inverted(self) -> "InverseCholesky":
+        identity = jnp.eye(len(self.lower), dtype=self.lower.dtype)
+        return InverseCholesky(solve_triangular(self.lower, identity, lower=True), *self[1:])
+
+
+class InverseCholesky(NamedTuple):
+    """For a factor that is used many times: two products are faster than two substitutions."""
+
+    inverse: jax.Array
+    shift: jax.Array
+    raised: jax.Array
+
+    def solve(self, rhs: jax.Array) -> jax.Array:
+        return trees.matmul(trees.matmul(self.inverse, rhs).conj(), self.inverse).conj()
+
 
 def factorise(gram: jax.Array, shift: ArrayLike) -> Cholesky:
     """Factor G + shift·I, raising the shift tenfold for as long as rounding dominates a pivot."""
@@ -63,10 +82,10 @@ def factorise(gram: jax.Array, shift: ArrayLike) -> Cholesky:
     floor = jnp.where(largest > 0, max(len(diagonal), 100) * eps * largest, 1)
     asked = jnp.asarray(shift, diagonal.dtype)
 
-    def attempt(shift: jax.Array) -> jax.Array:
-        # G is Hermitian, and read transposed it is already in LAPACK's column order.
+    def attempt(shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # G is Hermitian, so its conjugate, read transposed, is G in LAPACK's column order.
         shifted = (gram.conj() + shift * jnp.eye(len(gram), dtype=gram.dtype)).T
-        return jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
+        return jax.lax.linalg.cholesky(shifted, symmetrize_input=False), shift
 
     def should_retry(state: tuple[jax.Array, jax.Array]) -> jax.Array:
         lower, shift = state
@@ -74,8 +93,7 @@ def factorise(gram: jax.Array, shift: ArrayLike) -> Cholesky:
         return ~sound & jnp.isfinite(largest) & (shift < 10 * jnp.maximum(largest, floor))
 
     def retry(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        shift = jnp.maximum(10 * state[1], floor)
-        return attempt(shift), shift
+        return attempt(jnp.maximum(10 * state[1], floor))
 
-    lower, used = jax.lax.while_loop(should_retry, retry, (attempt(asked), asked))
+    lower, used = jax.lax.while_loop(should_retry, retry, attempt(asked))
     return Cholesky(lower, used, used > asked)

@@ -21,6 +21,13 @@ from ngd_reblock._trees import Tree
 
 
 @dataclass(frozen=True)
+class RowSettings:
+    chunk_size: int | None = None
+    dense: bool = False
+    holomorphic: bool = False
+
+
+@dataclass(frozen=True)
 class _Found:
     """What is known of a leaf's factors without their values."""
 
@@ -66,14 +73,18 @@ class Jacobian:
     dtype: Any
 
     @classmethod
-    def trace(cls, terms: Sequence[Term], params: Vector, holomorphic: bool = False) -> "Jacobian":
+    def trace(cls, terms: Sequence[Term], params: Vector, settings: RowSettings) -> "Jacobian":
+        holomorphic = settings.holomorphic
         gradients = tuple(_trace(term, params, holomorphic) for term in terms)
         specs = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in params)
         factored, reasons = zip(
             *(_choose(spec, [g.leaves[i] for g in gradients]) for i, spec in enumerate(specs))
         )
         dtype = jnp.result_type(jnp.float32, *params)
-        return cls(gradients, specs, factored, reasons, dtype if holomorphic else jnp.finfo(dtype).dtype)
+        jacobian = cls(
+            gradients, specs, factored, reasons, dtype if holomorphic else jnp.finfo(dtype).dtype
+        )
+        return jacobian.all_dense("dense=True") if settings.dense else jacobian
 
     def all_dense(self, reason: str) -> "Jacobian":
         count = len(self.specs)
@@ -101,7 +112,7 @@ class Jacobian:
             map_points(partial(self._at_point, gradient), term.points, chunk_size)
             for gradient, term in zip(self.gradients, terms)
         ]
-        return Rows(tuple(parts), self.specs, self.factored, devices)
+        return Rows(tuple(parts), self.specs, self.factored, self.reasons, devices)
 
     def _at_point(self, gradient: _Gradient, point: Tree) -> Part:
         is_real = not jnp.issubdtype(self.dtype, jnp.complexfloating)
@@ -138,7 +149,9 @@ def _trace(term: Term, params: Vector, holomorphic: bool) -> _Gradient:
         return flat_residual(term.function(params, point), holomorphic)
 
     residual_once, output = trace_once(residual, params, point)
-    if holomorphic and not all(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in [output, *params]):
+    if holomorphic and not all(
+        jnp.issubdtype(x.dtype, jnp.complexfloating) for x in [output, *params]
+    ):
         raise ValueError(
             "holomorphic=True needs complex parameters throughout and a complex output. "
             "Leave it out, and complex numbers are treated as pairs of real ones."

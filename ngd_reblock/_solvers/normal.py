@@ -34,18 +34,18 @@ def solve_normal(
     size = trees.norm(gradient)
     lost = shift <= 4 * eps * held.trace
     safe_shift = jnp.where(held.trace > 0, math.sqrt(eps) * held.trace, 1)
-    factors = held.factorise(jnp.where(lost, safe_shift, shift))
-    used = jnp.max(factors.shift)
+    factor = held.factorise(jnp.where(lost, safe_shift, shift))
+    used = factor.shift
     # Further digits of an exact route are nearly free, and passes stop at what was asked for.
     goal = size * (rtol if held.plan.route == "blocks" else min(rtol, 1e3 * eps))
 
     def correction(left: Vector) -> tuple[Vector, jax.Array]:
         if held.plan.route == "parameters":
-            return unflatten(factors.solve(flatten(left, rows.dtype)), left), jnp.int32(1)
+            return unflatten(factor.solve(flatten(left, rows.dtype)), left), jnp.int32(1)
         # The dual residual starts below ‖A‖·‖left‖/shift, and reaches x multiplied by ‖A‖.
         inner_rtol = trees.ratio(goal * used, 2 * held.trace * trees.norm(left))
         start = trees.scale(1 / used, left)
-        x, info = held.solve(factors, jnp.zeros_like(rows.residual), start, inner_rtol)
+        x, info = held.solve(factor, jnp.zeros_like(rows.residual), start, inner_rtol)
         return x, info.passes
 
     def unfinished(state: _Round) -> jax.Array:
@@ -62,8 +62,10 @@ def solve_normal(
         x, left = trees.where(improved, (x, left), (state.x, state.left))
         return _Round(x, left, improved, state.count + 1, state.passes + passes)
 
-    start = _Round(trees.zeros_like(gradient), gradient, jnp.array(True), jnp.int32(0), jnp.int32(0))
+    start = _Round(
+        trees.zeros_like(gradient), gradient, jnp.array(True), jnp.int32(0), jnp.int32(0)
+    )
     end = jax.lax.while_loop(unfinished, refine, start)
     residual = trees.ratio(trees.norm(end.left), size)
-    stabilised = lost | jnp.any(factors.raised)
+    stabilised = lost | factor.raised
     return end.x, report((end.x, held.trace), residual, end.passes, stabilised, residual > rtol)

@@ -11,6 +11,7 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._blocks.columns import Columns
 from ngd_reblock._blocks.devices import Devices
 from ngd_reblock._blocks.linearize import LeafReport, leaf_reports
+from ngd_reblock._blocks.spread import divisible
 from ngd_reblock._blocks.terms import Term
 from ngd_reblock._solvers.held import SolveInfo, hold
 from ngd_reblock._solvers.normal import solve_normal
@@ -54,7 +55,9 @@ def born_term(wavefunction: Wavefunction, variables: Tree, batch: Batch) -> Term
     weights = weights / weights.sum()
     energies = jnp.zeros(len(samples)) if batch.energies is None else batch.energies.reshape(-1)
     # Centred now, before a cast to the parameters' precision can lose the fluctuations.
-    return wavefunction.term(variables, samples, 2 * (energies - jnp.sum(weights * energies)), weights)
+    return wavefunction.term(
+        variables, samples, 2 * (energies - jnp.sum(weights * energies)), weights
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -76,21 +79,20 @@ def held_direction(
         prefer_exact=settings.prefer_exact or batch.energies is None,
     )
 
-    def solve(own: tuple, shared: tuple) -> Direction:
-        variables, gradient, previous, controls = shared
-        (samples, targets), weights = own
-        term = wavefunction.term(variables, samples, targets, weights)
-        params = columns.select(variables["params"])
-        held, _, jacobian = hold([term], params, settings, devices, centred=True)
+    def solve(term: Term, shared: tuple) -> Direction:
+        params, gradient, previous, controls = shared
+        held = hold(
+            [columns.bind(term, params)], columns.select(params), settings, devices, centred=True
+        )
         shift = controls.diag_shift.astype(held.trace.dtype)
         x0 = trees.scale(controls.momentum, columns.select(previous))
         if batch.energies is None:
-            forces = [trees.cast(g, p.dtype) for g, p in zip(columns.select(gradient), params)]
+            forces = [trees.cast(g, p.dtype) for g, p in zip(columns.select(gradient), x0)]
             x, info = solve_normal(held, shift, trees.add_scaled(forces, shift, x0), settings.rtol)
         else:
             x, info = held.solve(held.factorise(shift), held.rows.residual, x0)
         direction = accept(columns.place(x, previous), info, previous, controls)
-        return replace(direction, plan=held.plan, leaves=leaf_reports(columns, jacobian))
+        return replace(direction, plan=held.plan, leaves=leaf_reports(columns, held.rows))
 
-    term = born_term(wavefunction, variables, batch).padded(devices.count)
-    return devices.run(solve, (term.points, term.weights), (variables, gradient, previous, controls))
+    term = divisible(born_term(wavefunction, variables, batch), devices)
+    return devices.run(solve, term, (variables["params"], gradient, previous, controls))

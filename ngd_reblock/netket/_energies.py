@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import netket as nk
 
+# Activations of this many configurations stay in a CPU's cache, which speeds up local energies.
+_CPU_CHUNK_SIZE = 2048
+
 
 class Batch(NamedTuple):
     """`weights` is None for Monte Carlo samples, and `energies` where there is no operator."""
@@ -40,7 +43,12 @@ class BatchReader:
             return _full_sum(self._basis, vstate.to_array(), self._entries)
         if self.operator is None:
             return Batch(vstate.samples, None, None)
-        return Batch(vstate.samples, None, vstate.local_estimators(self.operator).data)
+        chunk_size = vstate.chunk_size
+        is_traceable = isinstance(self.operator, nk.operator.DiscreteJaxOperator)
+        if chunk_size is None and is_traceable and jax.default_backend() == "cpu":
+            chunk_size = _CPU_CHUNK_SIZE
+        energies = vstate.local_estimators(self.operator, chunk_size=chunk_size)
+        return Batch(vstate.samples, None, energies.data)
 
 
 @jax.jit

@@ -14,22 +14,24 @@ import numpy as np
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._blocks.linearize import LeafReport
+from ngd_reblock._samplers.protocol import resolve
 from ngd_reblock._solvers.held import SolveInfo
 from ngd_reblock._solvers.plan import Plan, Settings
 from ngd_reblock._status import Status
 from ngd_reblock._trees import Tree
+from ngd_reblock.netket._born import BornRows, streamed_direction
 from ngd_reblock.netket._direction import Controls, held_direction
 from ngd_reblock.netket._energies import BatchReader
 from ngd_reblock.netket._wavefunction import Wavefunction, check_mode
 
 Schedule = float | Callable[[int], Any]
 
+_STREAMED_BLOCK_SIZE = 512
 _ADVICE = {
     Status.STABILISED: "rounding made the shifted matrix indefinite, so it was solved with a "
     "larger shift. Raise diag_shift, or use float64 parameters.",
     Status.NOT_CONVERGED: "the solve stopped short of its tolerance, so the update is "
     "approximate. Raise block_size, passes or diag_shift.",
-    Status.DIVERGED: "the streamed solve diverged, so the update is zero. Raise diag_shift.",
     Status.NONFINITE: "the local energies, the gradient or the derivatives of log ψ hold NaN or "
     "Inf, so the update is zero. Check the model and the operator on vstate.samples.",
 }
@@ -55,10 +57,15 @@ class ReBlocK:
         holomorphic: NetKet's other spelling of `mode`.
         chunk_size_bwd: samples differentiated at a time. None follows the state's `chunk_size`.
         dense: factor nothing.
+        stream_steps: take this many tail-averaged steps on fresh blocks from the state's Markov
+            chains, and hold no batch. `diag_shift` is then the iteration's `reg`, and no ridge.
+        sampler: for streaming: "uniform" takes samples as they come, and "pooled_kdpp" the most
+            diverse of four times as many.
+        seed: for the pooled sampler's choice.
 
     Attributes:
         info: the last solve's `residual`, `passes` and `status`.
-        plan: the last solve's `route`, `blocks` and `block_size`.
+        plan: the last solve's `route` and `block_size`.
         leaves: which parameter leaves were factored, and why.
         warm_start: the last direction, unclipped. Set it to None to start cold.
     """
@@ -77,14 +84,23 @@ class ReBlocK:
         holomorphic: bool | None = None,
         chunk_size_bwd: int | None = None,
         dense: bool = False,
+        stream_steps: int | None = None,
+        sampler: Any = "uniform",
+        seed: int = 0,
     ) -> None:
         _check_operator(operator)
         check_mode(mode, holomorphic)
         checks.count("chunk_size_bwd", chunk_size_bwd, optional=True)
+        checks.count("stream_steps", stream_steps, optional=True)
+        if stream_steps is None and sampler != "uniform":
+            raise ValueError("sampler chooses streamed rows, so it needs stream_steps.")
+        self._stream_steps, self._sampler, self._seed = stream_steps, resolve(sampler), seed
         self.diag_shift, self.momentum, self.max_norm = diag_shift, momentum, max_norm
         self._check_controls(diag_shift, momentum, max_norm)
         self._operator = operator.collect() if hasattr(operator, "collect") else operator
-        self._settings = Settings(block_size, passes, rtol, chunk_size_bwd, dense)
+        self._settings = Settings(
+            chunk_size_bwd, dense, block_size=block_size, passes=passes, rtol=rtol
+        )
         self._declared_mode = (mode, holomorphic)
         self._bound: tuple[BatchReader, Wavefunction] | None = None
         self._gradient_checked = operator is None
@@ -110,15 +126,29 @@ class ReBlocK:
         controls = self._controls(step)
         if _shapes(self.warm_start) != _shapes(vstate.parameters):
             self.warm_start = _zeros_like(vstate.parameters)
-        settings = replace(self._settings, chunk_size=self._settings.chunk_size or vstate.chunk_size)
-        batch = reader.read()
-        direction = held_direction(
-            wavefunction, settings, vstate.variables, batch, gradient, self.warm_start, controls
+        settings = replace(
+            self._settings, chunk_size=self._settings.chunk_size or vstate.chunk_size
         )
+        if self._stream_steps is None:
+            batch = reader.read()
+            energies = batch.energies
+            direction = held_direction(
+                wavefunction, settings, vstate.variables, batch, gradient, self.warm_start, controls
+            )
+        else:
+            direction, energies = streamed_direction(
+                BornRows(reader, wavefunction, settings),
+                self.warm_start,
+                controls,
+                seeds=(self._seed, step or 0),
+                block_size=settings.block_size or min(vstate.n_samples, _STREAMED_BLOCK_SIZE),
+                steps=self._stream_steps,
+                sampler=self._sampler,
+            )
         self.warm_start, self.info = direction.warm_start, direction.info
         self.plan, self.leaves = direction.plan, direction.leaves
         self._warn(Status(int(jax.device_get(direction.info.status))))
-        return direction.update, batch.energies
+        return direction.update, energies
 
     def _bind(self, vstate: Any) -> tuple[BatchReader, Wavefunction]:
         if self._bound is None or self._bound[0].vstate is not vstate:
@@ -130,7 +160,9 @@ class ReBlocK:
         settings = (self.diag_shift, self.momentum, self.max_norm)
         if step is None and any(map(callable, settings)):
             raise TypeError("A schedule needs the step: call preconditioner(vstate, grad, step).")
-        shift, momentum, max_norm = jax.device_get([s(step) if callable(s) else s for s in settings])
+        shift, momentum, max_norm = jax.device_get(
+            [s(step) if callable(s) else s for s in settings]
+        )
         self._check_controls(shift, momentum, max_norm)
         values = (shift, momentum or 0.0, math.inf if max_norm is None else max_norm)
         return Controls(*jax.device_put([np.float64(value) for value in values]))

@@ -11,7 +11,6 @@ import optax
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._blocks.columns import Columns
 from ngd_reblock._blocks.terms import Term
 from ngd_reblock._trees import Tree
 
@@ -38,6 +37,7 @@ class Wavefunction:
 
     @classmethod
     def of(cls, vstate: Any, mode: str | None, holomorphic: bool | None) -> "Wavefunction":
+        check_mode(mode, holomorphic)
         log_psi = LogPsi(vstate)
         return cls(log_psi, _choose_mode(log_psi, vstate, mode, holomorphic))
 
@@ -52,8 +52,7 @@ class Wavefunction:
             value = value - jax.lax.stop_gradient(value) + target
             return value.real if self.mode == "real" else value + 0j
 
-        params = variables["params"]
-        return Term(Columns.of(params).bind(residual, params), (samples, targets), weights)
+        return Term(residual, (samples, targets), weights)
 
 
 def check_mode(mode: str | None, holomorphic: bool | None) -> None:

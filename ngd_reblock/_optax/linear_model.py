@@ -1,0 +1,91 @@
+"""The Gauss-Newton model of a loss at the current parameters, from held or streamed rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ngd_reblock import _trees as trees
+from ngd_reblock._blocks.columns import Vector
+from ngd_reblock._blocks.devices import Devices
+from ngd_reblock._blocks.step import Block, block_step, factorise
+from ngd_reblock._blocks.terms import Term, flat_residual, loss_terms, map_points, weighted
+from ngd_reblock._solvers.held import SolveInfo, hold
+from ngd_reblock._solvers.lstsq import solve_streamed
+from ngd_reblock._solvers.plan import Settings
+from ngd_reblock._sources.functions import Jacobian
+
+
+class Solved(NamedTuple):
+    direction: Vector
+    info: SolveInfo
+    damping: jax.Array
+    for_other_rhs: Callable[[jax.Array], Vector]
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    block: Block
+    trace: jax.Array
+    block_size: int
+    solve: Callable[[jax.Array, Vector], Solved]  # From the damping and the warm start.
+    residual_after: Callable[[Vector], jax.Array]  # The true residual after a change.
+
+
+def held_model(
+    terms: Sequence[Term], params: Vector, settings: Settings, devices: Devices
+) -> LinearModel:
+    held = hold(terms, params, settings, devices)
+
+    def solve(damping: jax.Array, x0: Vector) -> Solved:
+        factor, zero = held.factorise(damping), trees.zeros_like(x0)
+        direction, info = held.solve(factor, held.rows.residual, x0)
+        return Solved(direction, info, factor.shift, lambda rhs: held.solve(factor, rhs, zero)[0])
+
+    after = _residual_after(terms, params, settings, devices, held.rows.dtype)
+    return LinearModel(held.rows, held.trace, held.plan.block_size, solve, after)
+
+
+def streamed_model(
+    source: Jacobian, key: jax.Array, settings: Settings, steps: int, sampler: Any
+) -> LinearModel:
+    """The direction comes from fresh blocks, and is judged on one more that it did not fit."""
+    assert settings.block_size is not None
+    block_size = settings.block_size
+    judge_key, stream_key = jax.random.split(key)
+    points = source.draw(judge_key, block_size)
+    block = source.rows(points)
+    gram = block.gram()
+
+    def solve(damping: jax.Array, x0: Vector) -> Solved:
+        direction, info = solve_streamed(
+            source, stream_key, x0, damping, block_size, steps, sampler
+        )
+        factor = factorise(gram, damping)
+        return Solved(
+            direction, info, damping, lambda r: block_step(block, None, r, factor.solve).x
+        )
+
+    terms = loss_terms(source.residual_fn, points, source.weights)
+    after = _residual_after(terms, source.params, settings, Devices(), gram.dtype)
+    return LinearModel(block, jnp.trace(gram), block_size, solve, after)
+
+
+def _residual_after(
+    terms: Sequence[Term], params: Vector, settings: Settings, devices: Devices, dtype: Any
+) -> Callable[[Vector], jax.Array]:
+    @jax.jit  # Traced once, though a step calls it twice.
+    def residual_after(change: Vector) -> jax.Array:
+        moved = trees.add(params, change)
+
+        def of_term(term: Term) -> jax.Array:
+            def at_point(point: Any) -> jax.Array:
+                return flat_residual(term.function(moved, point)).astype(dtype)
+
+            return weighted(term, map_points(at_point, term.points, settings.chunk_size))
+
+        return devices.join([of_term(term) for term in terms])
+
+    return residual_after

@@ -1,0 +1,77 @@
+"""Rows that are computed when they are asked for."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+
+from ngd_reblock import _checks as checks
+from ngd_reblock._blocks.columns import Columns
+from ngd_reblock._blocks.linearize import JacobianBlock, jacobian_block
+from ngd_reblock._blocks.rows import Rows
+from ngd_reblock._blocks.terms import ResidualFns, loss_terms
+from ngd_reblock._blocks.tracing import RowSettings
+from ngd_reblock._trees import Tree
+
+RowFn = Callable[[Any], tuple[jax.Array, jax.Array]]
+Draw = Callable[[jax.Array, int], Tree]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Generated:
+    """`size` rows, where `row_fn(i)` gives `(a_i, b_i)`. Beyond 2³¹ rows needs 64-bit mode."""
+
+    row_fn: RowFn
+    size: int
+
+    def __post_init__(self) -> None:
+        checks.count("size", self.size)
+
+    def rows(self, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.vmap(self.row_fn)(index)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Continuous:
+    """Rows `(a, b) = row_fn(point)` at the points that `draw(key, count)` gives."""
+
+    row_fn: RowFn
+    draw: Draw
+    size = None
+
+    def rows(self, points: Tree) -> tuple[jax.Array, jax.Array]:
+        return jax.vmap(self.row_fn)(points)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Jacobian:
+    """J x ≈ r for `residual_fn(params, point)`, at fresh points from `draw(key, count)`.
+
+    The rows are factored as in `linearize`, and x is shaped like `params`. For a loss of several
+    terms, `residual_fn`, `weights` and the result of `draw` are dicts with the same keys.
+    """
+
+    residual_fn: ResidualFns
+    params: Tree
+    draw: Draw = field(metadata=dict(static=True))
+    weights: Any = field(default=None, kw_only=True)
+    size = None
+
+    def rows(self, points: Tree) -> JacobianBlock:
+        terms = loss_terms(self.residual_fn, points, self.weights)
+        columns = Columns.of(self.params)
+        return jacobian_block(terms, self.params, columns, RowSettings(), Rows.weighted, 1.0)
+
+    def terms(self) -> Mapping[str, "Jacobian"]:
+        """A source for each loss term, or none if there is only the one."""
+        if callable(self.residual_fn):
+            return {}
+        weights = self.weights or {}
+        return {
+            name: replace(self, residual_fn=function, weights=weights.get(name))
+            for name, function in self.residual_fn.items()
+        }

@@ -1,0 +1,120 @@
+"""Fresh blocks from the Born density, drawn by a state's own Markov chains."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ngd_reblock import _trees as trees
+from ngd_reblock._blocks.centred import centre
+from ngd_reblock._blocks.columns import Columns
+from ngd_reblock._blocks.linearize import JacobianBlock, jacobian_block
+from ngd_reblock._blocks.tracing import RowSettings
+from ngd_reblock._solvers.lstsq import solve_streamed
+from ngd_reblock._solvers.plan import Plan
+from ngd_reblock._trees import Tree
+from ngd_reblock.netket._direction import Controls, Direction, accept, born_term
+from ngd_reblock.netket._energies import Batch, BatchReader
+from ngd_reblock.netket._wavefunction import Wavefunction
+
+
+class BornRows:
+    """A source of the centred rows ∂ log ψ, with the right-hand side 2(E_loc − E)."""
+
+    size = None
+    on_host = True
+
+    def __init__(
+        self, reader: BatchReader, wavefunction: Wavefunction, settings: RowSettings
+    ) -> None:
+        if reader.operator is None or not hasattr(reader.vstate, "sampler"):
+            raise ValueError(
+                "Streamed rows need an MCState and the Hamiltonian, whose local energies are "
+                "their right-hand side. Otherwise leave stream_steps out."
+            )
+        self._reader, self._wavefunction = reader, wavefunction
+        self._settings = RowSettings(
+            settings.chunk_size, settings.dense, wavefunction.mode == "holomorphic"
+        )
+        self._is_thermal = False
+        self._energies: list[jax.Array] | None = None
+
+    @property
+    def _unknowns(self) -> Tree:
+        return jax.eval_shape(lambda: self._reader.vstate.parameters)
+
+    def draw(self, key: jax.Array, count: int) -> Batch:
+        """The chains have their own random state, so `key` is not used."""
+        if count < 2:
+            raise ValueError("block_size must be at least 2, since each block is centred.")
+        vstate = self._reader.vstate
+        length = math.ceil(count / vstate.sampler.n_chains)
+        vstate.sample(chain_length=length, n_discard_per_chain=0 if self._is_thermal else None)
+        self._is_thermal = True
+        batch = self._reader.read()
+        # Left in place, this small block would serve the state's next expectation value.
+        vstate.reset()
+        if self._energies is not None and batch.energies is not None:
+            self._energies.append(batch.energies)
+        return _first(batch, count)
+
+    def rows(self, batch: Batch) -> JacobianBlock:
+        return _rows(self._wavefunction, self._settings, self._reader.vstate.variables, batch)
+
+
+@partial(jax.jit, static_argnums=1)
+def _first(batch: Batch, count: int) -> Batch:
+    """`count` samples, spread over as many chains as possible."""
+    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:count], batch)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _rows(
+    wavefunction: Wavefunction, settings: RowSettings, variables: Tree, batch: Batch
+) -> JacobianBlock:
+    params = variables["params"]
+    columns = Columns.of(params)
+    term = born_term(wavefunction, variables, batch)
+    # Centring k rows on their own mean leaves (k − 1)/k of their covariance: Bessel's correction.
+    return jacobian_block([term], params, columns, settings, centre, 1 - 1 / term.size)
+
+
+def streamed_direction(
+    source: BornRows,
+    previous: Tree,
+    controls: Controls,
+    *,
+    seeds: tuple[int, int],
+    block_size: int,
+    steps: int,
+    sampler: Any,
+) -> tuple[Direction, jax.Array]:
+    """The direction, and every local energy that was drawn, chain by chain."""
+    source._energies = []
+    key, x0 = _start(jax.device_put(np.array(seeds, np.uint32)), controls.momentum, previous)
+    x, info = solve_streamed(source, key, x0, controls.diag_shift, block_size, steps, sampler)
+    direction = replace(
+        accept(x, info, previous, controls), plan=Plan("streamed", block_size, steps, None)
+    )
+    return direction, jnp.concatenate(source._energies, axis=1)
+
+
+@jax.jit
+def _start(seeds: jax.Array, momentum: jax.Array, previous: Tree) -> tuple[jax.Array, Tree]:
+    return jax.random.fold_in(jax.random.key(seeds[0]), seeds[1]), trees.scale(momentum, previous)
+
+
+def born_source(
+    vstate: Any, operator: Any, *, mode: str | None = None, holomorphic: bool | None = None
+) -> BornRows:
+    """A source for `ngd_reblock.solve` whose least-squares solution is the natural gradient.
+
+    Each block advances the state's Markov chains, and is centred on its own mean.
+    """
+    reader = BatchReader(vstate, operator)
+    wavefunction = Wavefunction.of(vstate, mode, holomorphic)
+    return BornRows(reader, wavefunction, RowSettings(vstate.chunk_size))
