@@ -14,9 +14,9 @@ import psutil
 def count(name: str, value: Any, *, least: int = 1, optional: bool = False) -> None:
     if value is None and optional:
         return
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, jax.Array):
         raise TypeError(
-            f"{name} sets the shape of the computation, so it cannot be traced. Pass a Python int: "
+            f"{name} sets the shape of the computation, so it cannot be a JAX array. Pass a Python int: "
             f"use static_argnames in jax.jit, or static_args in optax.inject_hyperparams."
         )
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

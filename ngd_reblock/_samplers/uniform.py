@@ -1,6 +1,7 @@
 """Uniform subsets, at a cost that does not depend on the number of rows."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -38,6 +39,7 @@ def check_subset(size: int, count: int) -> None:
         )
 
 
+@partial(jax.jit, static_argnums=(1, 2))
 def uniform_subset(key: jax.Array, size: int, count: int) -> jax.Array:
     """Floyd's algorithm. The set is uniform, but its order is not."""
     position = jnp.arange(count)

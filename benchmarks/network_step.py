@@ -1,0 +1,61 @@
+"""One ReBlocK iteration on the paper's ResNet: factored, against a materialised Jacobian."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+
+import ngd_reblock as rb
+from benchmarks import harness
+from benchmarks.paper.problems import draw_points, init_resnet, residual
+
+KEY = jax.random.key(1)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def materialised(params, block_size, steps):
+    """The same iteration in plain JAX. The Jacobian stays leaf by leaf, which saves a copy."""
+
+    def step(number, x):
+        points = draw_points(jax.random.fold_in(KEY, number), block_size)
+        values, rows = jax.vmap(jax.value_and_grad(residual), (None, 0))(params, points)
+        rows = [leaf.reshape(block_size, -1) for leaf in jax.tree.leaves(rows)]
+        gram = sum(a @ a.T for a in rows) + 1e-3 * block_size * jnp.eye(block_size)
+        dual = cho_solve(cho_factor(gram), values - sum(a @ v for a, v in zip(rows, x)))
+        return [v + dual @ a for a, v in zip(rows, x)]
+
+    return jax.lax.fori_loop(0, steps, step, [jnp.zeros(p.size) for p in jax.tree.leaves(params)])
+
+
+def product_rate():
+    """The best rate of a square matrix product, in flops a second."""
+    product = jax.jit(jnp.matmul)
+    squares = [jax.random.normal(KEY, (size, size)) for size in (512, 1024, 2048)]
+    return max(2 * len(a) ** 3 / harness.steady(partial(product, a, a), 9) for a in squares)
+
+
+def main():
+    options = harness.start(__doc__)
+    width = 500 if options.full else 100
+    params, rate = init_resnet(jax.random.key(0), width), product_rate()
+    print(f"Matrix products run at {rate / 1e9:.0f} Gflop/s")
+    columns = ("k", "Factored, ms", "Materialised, ms", "Ratio", "Share of the product rate", "Difference")
+    table = harness.Table(options, "network_step", *columns)
+    for k, steps, dense_steps in ((50, 100, 4), (500, 10, 2)):
+        source = rb.sources.Jacobian(residual, params, draw_points)
+        solver = rb.Kaczmarz(source, block_size=k, burn_in=None)
+        start = solver.init(KEY)
+        ours = harness.steady(partial(solver.run, start, steps)) / steps
+        peer = partial(materialised, params, k, dense_steps)
+        expected = jnp.concatenate(peer())
+        theirs = min(harness.clock(peer) for _ in range(2)) / dense_steps
+        x = jax.flatten_util.ravel_pytree(solver.run(start, dense_steps).x)[0]
+        difference = float(jnp.linalg.norm(x - expected) / jnp.linalg.norm(expected))
+        # For each square layer, four products with its weights and two symmetric Gram factors.
+        flops = 3 * (4 * 2 * k * width**2 + 2 * k**2 * width) + k**3 / 3
+        table.add(k, 1e3 * ours, 1e3 * theirs, theirs / ours, flops / ours / rate, difference)
+
+
+if __name__ == "__main__":
+    main()
