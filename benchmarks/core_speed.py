@@ -22,7 +22,9 @@ def numpy_reblock(A, b, k, steps):
         rows = generator.choice(len(A), k, replace=False, shuffle=False)
         block = A.take(rows, axis=0)
         gram = blas.dsyrk(1.0, block.T, beta=1.0, c=shift, trans=1)
-        _, dual, _ = lapack.dposv(gram, b.take(rows) - block @ x, overwrite_a=True, overwrite_b=True)
+        _, dual, _ = lapack.dposv(
+            gram, b.take(rows) - block @ x, overwrite_a=True, overwrite_b=True
+        )
         x += dual @ block
         if step >= steps // 2:
             total += x
@@ -31,16 +33,17 @@ def numpy_reblock(A, b, k, steps):
 
 def loop(options):
     A, b, exact = matrix_problem("Chebyshev", 100_000, 0)
-    steps = 30_000 if options.full else 2000
+    steps = 20_000 if options.full else 2000
     on_device = jax.device_put((A, b))
     contenders = {
         "NumPy and SciPy": partial(numpy_reblock, A, b, 30, steps),
         "rb.lstsq": lambda: rb.lstsq(*on_device, key=KEY, block_size=30, steps=steps).x,
     }
-    table = harness.Table(options, "core_loop", "Loop", "Iterations a second", "Relative error")
-    for name, solve in contenders.items():
+    table = harness.Table(options, "core_loop", "Loop", "Iterations a second", "Ratio", "Error")
+    times = harness.side_by_side(contenders.values(), 7)
+    for (name, solve), seconds in zip(contenders.items(), times):
         error = float(np.linalg.norm(solve() - exact) / np.linalg.norm(exact))
-        table.add(name, f"{steps / harness.steady(solve, 3):,.0f}", error)
+        table.add(name, f"{steps / seconds:,.0f}", times[0] / seconds, error)
 
 
 def kdpp(options):
@@ -89,7 +92,9 @@ def canonical(options):
     columns, k = (10**6, 1000) if options.full else (10**4, 100)
     (seconds, removed), memory = harness.isolated(canonical_steps, columns, k, 3)
     heads = ("n", "k", "Seconds a step", "Peak GB", "Squared error removed in 3 steps", "3k/n")
-    harness.Table(options, "core_canonical", *heads).add(columns, k, seconds, memory, removed, 3 * k / columns)
+    harness.Table(options, "core_canonical", *heads).add(
+        columns, k, seconds, memory, removed, 3 * k / columns
+    )
 
 
 if __name__ == "__main__":

@@ -37,6 +37,12 @@ def steady(function, repeats=5):
     return float(np.median([clock(function) for _ in range(repeats)]))
 
 
+def side_by_side(functions, repeats=5):
+    """`steady` for each function, taking turns so that drift in the machine touches all alike."""
+    times = [[clock(function) for function in functions] for _ in range(repeats + 1)]
+    return np.median(times[1:], axis=0).tolist()
+
+
 def isolated(function, *args):
     """`function(*args)` in a new process, with that process's peak resident memory in GB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -40,7 +40,14 @@ def main():
     width = 500 if options.full else 100
     params, rate = init_resnet(jax.random.key(0), width), product_rate()
     print(f"Matrix products run at {rate / 1e9:.0f} Gflop/s")
-    columns = ("k", "Factored, ms", "Materialised, ms", "Ratio", "Share of the product rate", "Difference")
+    columns = (
+        "k",
+        "Factored, ms",
+        "Materialised, ms",
+        "Ratio",
+        "Share of the product rate",
+        "Difference",
+    )
     table = harness.Table(options, "network_step", *columns)
     for k, steps, dense_steps in ((50, 100, 4), (500, 10, 2)):
         source = rb.sources.Jacobian(residual, params, draw_points)

@@ -1,6 +1,6 @@
 """Fast natural gradients in JAX by regularised block Kaczmarz."""
 
-from ngd_reblock import samplers, sources, theory
+from ngd_reblock import checkpoint, samplers, sources, theory
 from ngd_reblock._blocks.linearize import linearize
 from ngd_reblock._optax.transform import reblock, scale_by_reblock
 from ngd_reblock._solvers.kaczmarz import Kaczmarz
@@ -11,6 +11,7 @@ __all__ = [
     "Kaczmarz",
     "Solution",
     "Status",
+    "checkpoint",
     "linearize",
     "lstsq",
     "reblock",

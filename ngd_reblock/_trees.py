@@ -25,6 +25,12 @@ def zeros_like(x: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), x)
 
 
+@jax.jit
+def zeros_placed_like(x: Tree) -> Tree:
+    """Zeros on the devices of x, so that a step which is fed them does not compile again."""
+    return where(False, x, zeros_like(x))
+
+
 def add(x: Tree, y: Tree) -> Tree:
     return jax.tree.map(lambda a, b: (a + b).astype(a.dtype), x, y)
 

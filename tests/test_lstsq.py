@@ -52,7 +52,14 @@ def test_each_method_follows_the_papers_algorithm(method, dtype):
 
 @pytest.mark.parametrize(
     ("burn_in", "steps", "first"),
-    [(None, 90, 89), (0, 90, 0), (7, 90, 7), ("anytime", 90, 32), ("anytime", 64, 32), ("anytime", 1, 0)],
+    [
+        (None, 90, 89),
+        (0, 90, 0),
+        (7, 90, 7),
+        ("anytime", 90, 32),
+        ("anytime", 64, 32),
+        ("anytime", 1, 0),
+    ],
 )
 def test_the_average_covers_the_stated_iterates(burn_in, steps, first):
     A, b = problem()

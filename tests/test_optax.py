@@ -11,7 +11,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ngd_reblock as rb
-from tests.helpers import as_reals, flat, mlp, mlp_params, normal, reference_jacobian, relative_error
+from tests.helpers import (
+    as_reals,
+    flat,
+    mlp,
+    mlp_params,
+    normal,
+    reference_jacobian,
+    relative_error,
+)
 
 PARAMS, BATCH = mlp_params([4, 12, 1]), normal(5, 50, 4)
 
@@ -70,9 +78,14 @@ def test_passes_converge_to_the_dense_solve(seed, log_damping, log_scale):
     batch, scale = normal(seed, 50, 4), 10**log_scale
     damping = 10**log_damping * scale**2
     tx = rb.scale_by_reblock(damping=damping, block_size=8, rtol=1e-11)
-    direction, _ = tx.update(None, tx.init(PARAMS), PARAMS, residual_fn=scaled_fit, batch=(batch, np.full(50, scale)))
+    direction, _ = tx.update(
+        None, tx.init(PARAMS), PARAMS, residual_fn=scaled_fit, batch=(batch, np.full(50, scale))
+    )
     values, rows = reference_jacobian(fit, PARAMS, batch)
-    assert relative_error(flat(direction), dense_direction(scale * values, scale * rows, 50, damping)) < 1e-7
+    assert (
+        relative_error(flat(direction), dense_direction(scale * values, scale * rows, 50, damping))
+        < 1e-7
+    )
 
 
 def scaled_fit(params, point):
@@ -98,7 +111,9 @@ def test_weighted_terms_with_vector_residuals_complex_weights_and_a_constant(opt
     tx = rb.scale_by_reblock(damping=1e-2, weights={"data": 5.0}, **options)
     direction, _ = first_update(tx, functions, params, batch)
     scales = {"pde": (1 / 11) ** 0.5, "data": (5 / 23) ** 0.5}
-    pieces = [[scales[n] * x for x in reference_jacobian(functions[n], params, batch[n])] for n in batch]
+    pieces = [
+        [scales[n] * x for x in reference_jacobian(functions[n], params, batch[n])] for n in batch
+    ]
     values, rows = map(np.concatenate, zip(*pieces))
     assert direction["absent"] is None
     assert relative_error(as_reals(direction)[0], dense_direction(values, rows, 1, 1e-2)) < 1e-9
@@ -116,9 +131,9 @@ def test_schedules_chain_and_inject_hyperparams_agree():
     rate, damping = optax.linear_schedule(0.1, 0.3, 3), optax.exponential_decay(0.1, 1, 0.5)
     alias = rb.reblock(rate, damping=damping, block_size=50)
     chained = optax.chain(rb.scale_by_reblock(damping=damping), optax.scale_by_learning_rate(rate))
-    injected = optax.inject_hyperparams(rb.reblock, static_args="block_size", hyperparam_dtype=float)(
-        rate, damping=damping, block_size=50
-    )
+    injected = optax.inject_hyperparams(
+        rb.reblock, static_args="block_size", hyperparam_dtype=float
+    )(rate, damping=damping, block_size=50)
     expected, state = train(alias, 3)
     np.testing.assert_allclose([state.step_size, state.damping], [0.7 / 3, 0.025], rtol=1e-6)
     for tx in (chained, injected, optax.apply_if_finite(alias, 3)):
@@ -161,7 +176,9 @@ def solve_oscillator(scale, dtype=np.float64, **options):
         "ends": lambda p, t: scale * (mlp(p, t[None])[0] - jnp.sin(3 * t)),
     }
     batch = {"ode": jnp.linspace(0, 1, 40, dtype=dtype), "ends": jnp.array([0, 1], dtype)}
-    params, _ = train(rb.reblock(**options), 200, functions, mlp_params([1, 16, 16, 1], dtype), batch)
+    params, _ = train(
+        rb.reblock(**options), 200, functions, mlp_params([1, 16, 16, 1], dtype), batch
+    )
     times = jnp.linspace(0, 1, 101)
     return relative_error(mlp(params, times[:, None]), jnp.sin(3 * times))
 
@@ -180,7 +197,10 @@ def test_each_half_of_the_control_works_alone_and_float32_is_safe(options, most)
 
 @pytest.mark.parametrize("sampler", ["uniform", "pooled_kdpp"])
 def test_streamed_rows_find_the_gauss_newton_direction(sampler):
-    functions = {"a": lambda w, x: x[:2] @ w[:2] - x[0], "b": lambda w, x: x[1:] * (w[1:] - 2 * jnp.arange(2))}
+    functions = {
+        "a": lambda w, x: x[:2] @ w[:2] - x[0],
+        "b": lambda w, x: x[1:] * (w[1:] - 2 * jnp.arange(2)),
+    }
 
     def draw(key, count):
         points = jax.random.normal(key, (count, 3))
@@ -212,12 +232,18 @@ X = jnp.linspace(-1, 1, 20)[:, None]
 
 def test_linen_with_train_state():
     model = nn.Sequential([nn.Dense(16), jnp.tanh, nn.Dense(1)])
-    state = TrainState.create(apply_fn=model.apply, params=model.init(jax.random.key(0), X), tx=rb.reblock())
+    state = TrainState.create(
+        apply_fn=model.apply, params=model.init(jax.random.key(0), X), tx=rb.reblock()
+    )
 
     @jax.jit
     def step(state):
         updates, opt_state = state.tx.update(
-            None, state.opt_state, state.params, residual_fn=lambda p, x: state.apply_fn(p, x) - x**2, batch=X
+            None,
+            state.opt_state,
+            state.params,
+            residual_fn=lambda p, x: state.apply_fn(p, x) - x**2,
+            batch=X,
         )
         params = optax.apply_updates(state.params, updates)
         return state.replace(step=state.step + 1, params=params, opt_state=opt_state)
@@ -237,7 +263,9 @@ def test_nnx_with_its_optimizer():
     @nnx.jit
     def step(model, optimizer):
         graph, params, rest = nnx.split(model, nnx.Param, ...)
-        optimizer.update(model, params, residual_fn=lambda p, x: nnx.merge(graph, p, rest)(x) - x**2, batch=X)
+        optimizer.update(
+            model, params, residual_fn=lambda p, x: nnx.merge(graph, p, rest)(x) - x**2, batch=X
+        )
 
     for _ in range(60):
         step(model, optimizer)
@@ -250,7 +278,9 @@ def test_equinox_with_the_whole_model():
 
     @eqx.filter_jit
     def step(model, state):
-        updates, state = tx.update(None, state, model, residual_fn=lambda m, x: m(x) - x**2, batch=X)
+        updates, state = tx.update(
+            None, state, model, residual_fn=lambda m, x: m(x) - x**2, batch=X
+        )
         return eqx.apply_updates(model, updates), state
 
     for _ in range(60):
@@ -261,10 +291,21 @@ def test_equinox_with_the_whole_model():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda tx: tx.update(PARAMS, tx.init(PARAMS), PARAMS), r"residual_fn=residual_fn, batch=batch\)"),
-        (lambda tx: tx.update(None, tx.init(PARAMS[0]), PARAMS, residual_fn=fit, batch=BATCH), "other parameters"),
+        (
+            lambda tx: tx.update(PARAMS, tx.init(PARAMS), PARAMS),
+            r"residual_fn=residual_fn, batch=batch\)",
+        ),
+        (
+            lambda tx: tx.update(None, tx.init(PARAMS[0]), PARAMS, residual_fn=fit, batch=BATCH),
+            "other parameters",
+        ),
         (lambda tx: optax.masked(tx, [True, False]).init(PARAMS), r"reblock\(mask="),
-        (lambda tx: optax.MultiSteps(tx, 2).update(PARAMS, optax.MultiSteps(tx, 2).init(PARAMS), PARAMS), "residual_fn"),
+        (
+            lambda tx: optax.MultiSteps(tx, 2).update(
+                PARAMS, optax.MultiSteps(tx, 2).init(PARAMS), PARAMS
+            ),
+            "residual_fn",
+        ),
         (lambda _: first_update(optax.inject_hyperparams(rb.reblock)(block_size=4)), "static_args"),
         (lambda _: first_update(rb.reblock(weights={"pde": 1.0})), "weights is a dict"),
         (lambda _: first_update(rb.reblock(mask={"net": True})), "mask must be"),

@@ -40,7 +40,9 @@ def as_sets(samples):
 def volumes(A, count, reg, among=None):
     A = np.asarray(A)
     return {
-        rows: np.prod(np.pad(np.linalg.svdvals(A[list(rows)]), (0, count))[:count] ** 2 + reg * count)
+        rows: np.prod(
+            np.pad(np.linalg.svdvals(A[list(rows)]), (0, count))[:count] ** 2 + reg * count
+        )
         for rows in itertools.combinations(among or range(len(A)), count)
     }
 

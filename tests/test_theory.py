@@ -70,7 +70,10 @@ def test_measured_errors_respect_the_convergence_bounds(method, sampler):
         analysis = analyse(A, b, **options)
         early, averages = map(np.asarray, run(A, b))
         noise = 4 * np.linalg.norm(early.std(axis=0)) / 20
-        assert np.linalg.norm(early.mean(0) - analysis.solution) <= analysis.mean_error_bound(2) + noise
+        assert (
+            np.linalg.norm(early.mean(0) - analysis.solution)
+            <= analysis.mean_error_bound(2) + noise
+        )
         squared_error = np.mean(np.sum((averages - analysis.solution) ** 2, axis=1))
         assert squared_error <= analysis.squared_error_bound(60, burn_in=20)
 

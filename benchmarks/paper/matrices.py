@@ -17,7 +17,9 @@ def trajectory(name, method, size, seed, noise=1e-2):
     """Run `size` steps on `size` rows. Gives the error at each mark as a function of burn-in."""
     A, b, exact = matrix_problem(name, size, seed, noise)
     step_size = SGD_STEPS[name] if method == "sgd" else None
-    solver = rb.Kaczmarz(rb.sources.matrix(A, b), block_size=30, method=method, step_size=step_size, burn_in=0)
+    solver = rb.Kaczmarz(
+        rb.sources.matrix(A, b), block_size=30, method=method, step_size=step_size, burn_in=0
+    )
     state, iterates, sums = solver.init(jax.random.key(seed)), [], [0.0]
     for mark in range(1, MARKS + 1):
         state = solver.run(state, size // MARKS)
@@ -44,7 +46,9 @@ def problems(options, size):
     for axis, name in zip(axes, SGD_STEPS):
         cells = []
         for method, label in METHODS.items():
-            runs = [trajectory(name, method, size, seed)() for seed in range(3 if options.full else 1)]
+            runs = [
+                trajectory(name, method, size, seed)() for seed in range(3 if options.full else 1)
+            ]
             draw(axis, size, runs[0], label, name)
             last = [run[-1] for run in runs]
             cells.append(f"{np.median(last):.2g} ({min(last):.2g} to {max(last):.2g})")
@@ -77,4 +81,6 @@ if __name__ == "__main__":
     parts = {"problems": problems, "burn_in": burn_in, "noise": noise}
     options = harness.start(__doc__, parts)
     for name in options.only:
-        save_figure(parts[name](options, 100_000 if options.full else 2000), options, f"paper_{name}")
+        save_figure(
+            parts[name](options, 100_000 if options.full else 2000), options, f"paper_{name}"
+        )

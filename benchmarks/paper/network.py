@@ -28,7 +28,9 @@ def train(options):
 
     @jax.jit
     def step(params, state):
-        batch = draw_points(jax.random.fold_in(jax.random.key(1), state.count), 500 if options.full else 100)
+        batch = draw_points(
+            jax.random.fold_in(jax.random.key(1), state.count), 500 if options.full else 100
+        )
         updates, state = tx.update(None, state, params, residual_fn=residual, batch=batch)
         return optax.apply_updates(params, updates), state
 
@@ -69,7 +71,9 @@ def run(params, seconds, **settings):
         started = time.perf_counter()
         state = jax.block_until_ready(solver.run(state, max(1, int(expected / 30))))
         spent += time.perf_counter() - started
-        history.append((spent, int(state.steps), float(squared_residual(params, solver.solution(state)))))
+        history.append(
+            (spent, int(state.steps), float(squared_residual(params, solver.solution(state))))
+        )
     return np.array(history).T
 
 
@@ -77,7 +81,9 @@ def compare(options, name, heading, cases, labels):
     """`cases` maps a title to one run for each label."""
     columns = [f"{label} (iterations)" for label in labels]
     table = harness.Table(options, f"paper_{name}", heading, *columns)
-    figure, axes = plt.subplots(2, len(cases), figsize=(4.5 * len(cases), 7), squeeze=False, layout="constrained")
+    figure, axes = plt.subplots(
+        2, len(cases), figsize=(4.5 * len(cases), 7), squeeze=False, layout="constrained"
+    )
     for (title, runs), (by_time, by_step) in zip(cases.items(), axes.T):
         table.add(title, *(f"{errors[-1]:.2g} ({steps[-1]:,.0f})" for _, steps, errors in runs))
         for label, (seconds, steps, errors) in zip(labels, runs):
@@ -97,14 +103,27 @@ def main():
     @cache
     def result(snapshot, method, block_size, reg):
         step_size = SGD_STEPS[snapshot] if method == "sgd" else None
-        return run(snapshots[snapshot], seconds, method=method, block_size=block_size, reg=reg, step_size=step_size)
+        return run(
+            snapshots[snapshot],
+            seconds,
+            method=method,
+            block_size=block_size,
+            reg=reg,
+            step_size=step_size,
+        )
 
     def all_methods(snapshot, block_size=50):
         return [result(snapshot, method, block_size, 1e-3) for method in METHODS]
 
     labels = list(METHODS.values())
     if "snapshots" in options.only:
-        compare(options, "snapshots", "Snapshot", {name: all_methods(name) for name in SGD_STEPS}, labels)
+        compare(
+            options,
+            "snapshots",
+            "Snapshot",
+            {name: all_methods(name) for name in SGD_STEPS},
+            labels,
+        )
     if "reg" in options.only:
         regs = (1.0, 1e-3, 1e-6, 1e-9)
         runs = [result("pre-descent", "reblock", 50, reg) for reg in regs]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from ngd_reblock._blocks.devices import Devices
 from ngd_reblock._blocks.part import Part
-from ngd_reblock._blocks.step import InverseCholesky, factorise
+from ngd_reblock._blocks.step import factorise
 from ngd_reblock._trees import matmul
 
 SMALL_BLOCK_ROWS = 64
@@ -27,7 +27,7 @@ class SketchFactor:
 
     whiteners: list[jax.Array]
     whitened: list[jax.Array]
-    core: InverseCholesky
+    core: jax.Array
     shift: jax.Array
     sizes: tuple[int, ...] = field(metadata=dict(static=True))
     devices: Devices = field(metadata=dict(static=True))
@@ -39,7 +39,7 @@ class SketchFactor:
             padded = jnp.pad(piece, (0, math.prod(whitener.shape[:2]) - len(piece)))
             white.append(matmul(whitener, padded.reshape(len(whitener), -1, 1)).reshape(-1))
         overlap = sum(matmul(w.conj(), g).conj() for w, g in zip(white, self.whitened))
-        common = self.core.solve(self.devices.sum(overlap))
+        common = matmul(matmul(self.core, self.devices.sum(overlap)).conj(), self.core).conj()
         pieces = []
         for w, g, whitener, size in zip(white, self.whitened, self.whiteners, self.sizes):
             rest = (w - matmul(g, common)).reshape(len(whitener), 1, -1)
@@ -69,7 +69,7 @@ class Sketch:
         """From G's pivot block, and each part's pivot columns and diagonal blocks."""
         largest = jnp.max(jnp.diagonal(pivot_gram).real)
         jitter = 100 * math.sqrt(len(pivot_gram)) * jnp.finfo(largest.dtype).eps * largest
-        inverse = factorise(pivot_gram, jitter).inverted().inverse
+        inverse = factorise(pivot_gram, jitter).inverse()
         low_rank = [
             matmul(c, _adjoint(inverse)).reshape(*b.shape[:2], -1) for c, b in zip(columns, blocks)
         ]
@@ -81,12 +81,12 @@ class Sketch:
         # Below this the subtraction in Woodbury's identity would leave only rounding.
         safe = jnp.maximum(shift, 10 * jnp.finfo(self.trace.dtype).eps * self.trace)
         whiteners = [
-            jax.vmap(lambda block: factorise(block, safe).inverted().inverse)(blocks)
+            jax.vmap(lambda block: factorise(block, safe).inverse())(blocks)
             for blocks in self.remainders
         ]
         whitened = [matmul(w, f).reshape(-1, f.shape[-1]) for w, f in zip(whiteners, self.low_rank)]
         overlap = self.devices.sum(sum(matmul(_adjoint(g), g) for g in whitened))
-        core = factorise(overlap, 1).inverted()
+        core = factorise(overlap, 1).inverse()
         return SketchFactor(whiteners, whitened, core, shift, self.sizes, self.devices)
 
 

@@ -58,20 +58,11 @@ class Cholesky(NamedTuple):
     def solve(self, rhs: jax.Array) -> jax.Array:
         return cho_solve((self.lower, True), rhs)
 
-    def inverted(self) -> "InverseCholesky":
-        identity = jnp.eye(len(self.lower), dtype=self.lower.dtype)
-        return InverseCholesky(solve_triangular(self.lower, identity, lower=True), *self[1:])
-
-
-class InverseCholesky(NamedTuple):
-    """For a factor that is used many times: two products are faster than two substitutions."""
-
-    inverse: jax.Array
-    shift: jax.Array
-    raised: jax.Array
-
-    def solve(self, rhs: jax.Array) -> jax.Array:
-        return trees.matmul(trees.matmul(self.inverse, rhs).conj(), self.inverse).conj()
+    def inverse(self) -> jax.Array:
+        """L⁻¹, which turns substitutions into products."""
+        return solve_triangular(
+            self.lower, jnp.eye(len(self.lower), dtype=self.lower.dtype), lower=True
+        )
 
 
 def factorise(gram: jax.Array, shift: ArrayLike) -> Cholesky:

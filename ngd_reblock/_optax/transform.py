@@ -172,7 +172,7 @@ def _update(
         sampler, seed = stream
         bound = jax.tree.map(lambda f: lambda x, at: f(columns.place(x, params), at), residual_fn)
         key = jax.random.fold_in(jax.random.key(seed), state.count)
-        source = Jacobian(bound, trained, points, weights=weights)
+        source = Jacobian(bound, trained, points, weights=weights, dense=options.settings.dense)
         model = streamed_model(source, key, options.settings, options.stream_steps, sampler)
         change, state = take_step(model, state, given, direction_only=options.direction_only)
 

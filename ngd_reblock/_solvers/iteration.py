@@ -125,7 +125,7 @@ def consume_chunk(rule: Rule, run: Run, blocks: Any, stop: jax.Array) -> Run:
     """Step through stacked blocks. Chunks start at multiples of their length, so that a run
     gives the same bits however it is interrupted."""
     length = len(blocks.residual)
-    prepared = jax.vmap(lambda block: rule.method.prepare(block, batched=True))(blocks)
+    prepared = jax.vmap(rule.method.prepare)(blocks)
     stop = jnp.minimum(stop, (run[0].steps // length + 1) * length)
 
     def one_step(run: Run) -> Run:

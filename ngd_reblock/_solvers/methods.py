@@ -64,7 +64,7 @@ class Method:
         reg = 0.0 if name == "rbk" else reg
         return cls(name, int(block_size), _as_float(reg), _as_float(step_size))
 
-    def prepare(self, block: Any, *, batched: bool = False) -> tuple[Any, Any]:
+    def prepare(self, block: Any) -> tuple[Any, Any]:
         """The block to step with and its mass: all the work that does not depend on x."""
         total_weight = getattr(block, "_total_weight", self.block_size)
         if self.name == "sgd":
@@ -73,8 +73,7 @@ class Method:
             )
         if self.name == "rbk":
             return _pseudoinverse(block)
-        factor = factorise(block.gram(), self.reg * total_weight)
-        return block, factor.inverted() if batched else factor
+        return block, factorise(block.gram(), self.reg * total_weight)
 
 
 def _as_float(value: Any) -> Any:

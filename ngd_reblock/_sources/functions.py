@@ -53,18 +53,22 @@ class Jacobian:
 
     The rows are factored as in `linearize`, and x is shaped like `params`. For a loss of several
     terms, `residual_fn`, `weights` and the result of `draw` are dicts with the same keys.
+    `dense=True` factors nothing.
     """
 
     residual_fn: ResidualFns
     params: Tree
     draw: Draw = field(metadata=dict(static=True))
     weights: Any = field(default=None, kw_only=True)
+    dense: bool = field(default=False, kw_only=True, metadata=dict(static=True))
     size = None
 
     def rows(self, points: Tree) -> JacobianBlock:
         terms = loss_terms(self.residual_fn, points, self.weights)
         columns = Columns.of(self.params)
-        return jacobian_block(terms, self.params, columns, RowSettings(), Rows.weighted, 1.0)
+        return jacobian_block(
+            terms, self.params, columns, RowSettings(dense=self.dense), Rows.weighted, 1.0
+        )
 
     def terms(self) -> Mapping[str, "Jacobian"]:
         """A source for each loss term, or none if there is only the one."""

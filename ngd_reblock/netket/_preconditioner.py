@@ -125,7 +125,7 @@ class ReBlocK:
         reader, wavefunction = self._bind(vstate)
         controls = self._controls(step)
         if _shapes(self.warm_start) != _shapes(vstate.parameters):
-            self.warm_start = _zeros_like(vstate.parameters)
+            self.warm_start = trees.zeros_placed_like(vstate.parameters)
         settings = replace(
             self._settings, chunk_size=self._settings.chunk_size or vstate.chunk_size
         )
@@ -180,12 +180,6 @@ class ReBlocK:
         if status != Status.OK and math.log10(count).is_integer():
             message = f"ReBlocK: {status.name} in {count} step(s) so far: {_ADVICE[status]}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
-@jax.jit
-def _zeros_like(params: Tree) -> Tree:
-    # Derived from the parameters, so as to be placed as they are and compile the step just once.
-    return trees.where(False, params, trees.zeros_like(params))
 
 
 def _shapes(tree: Tree) -> Tree:

@@ -66,8 +66,9 @@ def _choose_mode(log_psi: LogPsi, vstate: Any, mode: str | None, holomorphic: bo
     if mode == "complex":
         return mode
     variables = vstate.variables
-    shape = jax.eval_shape(lambda key: vstate.hilbert.random_state(key, 1), jax.random.key(0))
-    complex_output = jnp.iscomplexobj(jax.eval_shape(log_psi, variables, shape))
+    # Not the state's own samples, since drawing those would move its chains.
+    samples = partial(vstate.hilbert.random_state, jax.random.key(0), _PROBE_SAMPLES)
+    complex_output = jnp.iscomplexobj(jax.eval_shape(log_psi, variables, jax.eval_shape(samples)))
     all_complex = all(map(jnp.iscomplexobj, jax.tree.leaves(vstate.parameters)))
     if mode == "holomorphic" and not (complex_output and all_complex):
         raise ValueError(
@@ -79,8 +80,7 @@ def _choose_mode(log_psi: LogPsi, vstate: Any, mode: str | None, holomorphic: bo
     if mode is None and (holomorphic is False or not all_complex):
         return "complex"
 
-    samples = vstate.samples if hasattr(vstate, "samples") else vstate.hilbert.all_states()
-    phase, defect, tolerance = jax.device_get(_probe(log_psi, variables, samples))
+    phase, defect, tolerance = jax.device_get(_probe(log_psi, variables, samples()))
     if mode == "real" and phase > tolerance:
         raise ValueError(
             "mode='real' is for a wavefunction with a fixed sign or phase, but this one's phase "
@@ -97,8 +97,6 @@ def _choose_mode(log_psi: LogPsi, vstate: Any, mode: str | None, holomorphic: bo
 @partial(jax.jit, static_argnums=0)
 def _probe(log_psi: LogPsi, variables: Tree, samples: jax.Array) -> tuple[jax.Array, ...]:
     """The relative sizes of the phase's gradient and of the Cauchy-Riemann defect."""
-    samples = samples.reshape(-1, samples.shape[-1])
-    samples = samples[:: max(1, len(samples) // _PROBE_SAMPLES)]
     # Away from the initial weights, where a model may be real or holomorphic by accident.
     noise = optax.tree.random_like(jax.random.key(0), variables["params"])
     params = trees.add_scaled(variables["params"], 0.03, noise)

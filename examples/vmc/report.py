@@ -1,0 +1,25 @@
+"""Run a driver, print its error against an exact energy, and plot its convergence."""
+
+import matplotlib.pyplot as plt
+import netket as nk
+import numpy as np
+
+from examples import common
+
+
+def run_and_report(name, driver, hamiltonian, exact, options):
+    log = nk.logging.RuntimeLog()
+    driver.run(options.steps, out=log)
+    state = driver.state
+    if isinstance(state.hilbert, nk.hilbert.DiscreteHilbert):
+        # Summed over the whole basis, so that no sampling noise hides the error.
+        state = nk.vqs.FullSumState(state.hilbert, state.model, variables=state.variables)
+    energy = float(state.expect(hamiltonian).mean.real)
+    print(f"Energy          {energy:.8f}")
+    print(f"Exact           {exact:.8f}")
+    print(f"Relative error  {abs(energy / exact - 1):.2e}")
+
+    figure, axis = plt.subplots()
+    axis.semilogy(np.abs(log["Energy"]["Mean"].real / exact - 1))
+    axis.set(title=name, xlabel="step", ylabel="relative error of the sampled energy")
+    common.save_figure(figure, options, name)
