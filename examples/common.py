@@ -18,6 +18,13 @@ def parser(description, *, steps=None):
     return result
 
 
+def resumable_parser(description, *, steps, every=50):
+    result = parser(description, steps=steps)
+    result.add_argument("--every", type=int, default=every, help="steps between checkpoints")
+    result.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+    return result
+
+
 def start(parser):
     options = parser.parse_args()
     print(f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}")

@@ -68,7 +68,7 @@ def write(
         arrays=ocp.args.StandardSave({str(i): a for i, a in enumerate(arrays.values())}),
     )
     with _manager(directory, max_to_keep=keep, cleanup_tmp_directories=True) as manager:
-        manager.save(int(step), items, force=True)
+        manager.save(int(step), args=items, force=True)
 
 
 def read(
@@ -124,7 +124,7 @@ def _load(directory: str | Path, step: int, **item: Any) -> Any:
     try:
         with closing(ocp.Checkpointer(ocp.CompositeCheckpointHandler())) as reader:
             found = reader.restore(
-                Path(directory).absolute() / str(step), ocp.args.Composite(**item)
+                Path(directory).absolute() / str(step), args=ocp.args.Composite(**item)
             )
         return found[next(iter(item))]
     except Exception as error:  # Orbax and its storage layers raise many kinds.

@@ -130,7 +130,7 @@ def truncate(folder):
 
 
 def edit_manifest(folder, change):
-    (path,) = (folder / "manifest").iterdir()
+    path = folder / "manifest" / "metadata"
     manifest = json.loads(path.read_text())
     change(manifest)
     path.write_text(json.dumps(manifest))

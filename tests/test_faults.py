@@ -247,7 +247,7 @@ def test_repeated_samples_with_no_shift_fall_back_to_a_stable_solve_and_say_so(o
 
 
 def test_nodes_of_a_full_sum_state_carry_no_weight():
-    def log_psi(variables, x):
+    def log_psi(variables, x, **_):
         return jnp.log((x[..., :2] @ jnp.ones(2)) ** 2 * jnp.cosh(x @ variables["params"]["w"]))
 
     state = nk.vqs.FullSumState(

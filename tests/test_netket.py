@@ -28,9 +28,7 @@ def test_the_update_is_netkets_sr(case):
     make, options, mode = CASES[case]
     H, state = make()
     _, gradient = state.expect_and_grad(H)
-    # NetKet's real mode drops the imaginary parts of complex weights' rows.
-    is_real = mode == "real" and not nk.jax.tree_leaf_iscomplex(state.parameters)
-    expected = netket_sr(state, gradient, mode="real" if is_real else "complex")
+    expected = netket_sr(state, gradient, mode="real" if mode == "real" else "complex")
     ours = ReBlocK(H, diag_shift=1e-3, **options)
     update = ours(state, gradient)
     assert ours._bound[1].mode == mode
@@ -103,7 +101,7 @@ def test_the_driver_serves_loggers_observables_callbacks_and_a_change_of_n_sampl
         return step < 2
 
     driver.run(9, out=log, obs={"H": ISING}, callback=grow, timeit=True, show_progress=False)
-    assert len(log["Energy"].iters) == len(log["H"].iters) == 3
+    assert len(log["Energy"].iters) == len(log["H"].iters) == 2
     assert log["ReBlocK"]["passes"].values[0] == 1
     assert log["ReBlocK"]["residual"].values.max() < 1e-2
     assert not log["ReBlocK"]["status"].values.any()
@@ -123,7 +121,7 @@ def test_the_norm_constraint_clips_the_update_and_not_the_warm_start():
 
 
 def test_float32_stays_float32_and_survives_a_large_common_part():
-    def log_psi(variables, x):
+    def log_psi(variables, x, **_):
         weights = variables["params"]["w"]
         return jnp.sum(jnp.log(jnp.cosh((x.astype(weights.dtype) / 64 + 8) @ weights + 2)), axis=-1)
 

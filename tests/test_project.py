@@ -1,0 +1,81 @@
+"""The docs' code, the examples and the package's layering."""
+
+import ast
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import ngd_reblock as rb
+import ngd_reblock.netket
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+LAYERS = [{"_blocks"}, {"_sources", "_samplers"}, {"_solvers"}, {"_optax", "netket"}]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
+    assert runpy.run_path(str(script))
+
+
+def run_example(module, arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [module, *map(str, arguments)])
+    runpy.run_module(f"examples.{module}", run_name="__main__")
+    return capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+@pytest.mark.parametrize(
+    "module",
+    [
+        f"{path.parent.name}.{path.stem}"
+        for path in sorted(ROOT.glob("examples/*/*.py"))
+        if "__main__" in path.read_text()
+    ],
+)
+def test_examples_print_an_error_and_save_a_plot(module, tmp_path, monkeypatch, capsys):
+    printed = run_example(module, ["--steps", 2, "--output", tmp_path], monkeypatch, capsys)
+    assert re.search(r"error.*\d\.\d\de[-+]\d\d", printed)
+    assert len(list(tmp_path.glob("*.png"))) == 1
+
+
+def test_the_regression_example_fits(monkeypatch, capsys):
+    assert float(run_example("regression", [], monkeypatch, capsys).split()[-1]) < 1e-5
+
+
+@pytest.mark.parametrize("kind", ["solve", "training", "vmc"])
+def test_long_examples_resume(kind, tmp_path, monkeypatch, capsys):
+    arguments = ["--every", 1, "--output", tmp_path, "--resume", "--steps"]
+    assert "step 1," in run_example(f"resume_{kind}", [*arguments, 1], monkeypatch, capsys)
+    printed = run_example(f"resume_{kind}", [*arguments, 2], monkeypatch, capsys)
+    assert re.findall(r"Saved step (\d)", printed) == ["2"]
+
+
+def test_imports_point_down():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+    for path in ROOT.glob("ngd_reblock/**/*.py"):
+        own = path.relative_to(ROOT / "ngd_reblock").parts[0]
+        if own in ("__init__.py", "sources.py", "samplers.py", "theory.py"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("ngd_reblock."):
+                other = node.module.split(".")[1]
+                assert other == own or other not in height or height[other] < height.get(own, -1), (
+                    path
+                )
+
+
+def test_every_public_name_is_in_the_api_page():
+    page = (ROOT / "docs" / "api.md").read_text()
+    modules = (rb, rb.sources, rb.samplers, rb.theory, rb.checkpoint, ngd_reblock.netket)
+    assert [name for module in modules for name in module.__all__ if f"`{name}" not in page] == []
