@@ -57,6 +57,8 @@ def core_and_optax(axis_type):
             results["passes"] = update(
                 rb.reblock(1.0, damping=1e-3, block_size=8, rtol=1e-12), batch=batch
             )
+            many = {"a": divided(mesh, np.random.default_rng(0).normal(size=(148, 4))), "b": b}
+            results["panels"] = update(rb.reblock(1.0, damping=1e-3, block_size=999), batch=many)
             results["streamed"] = update(
                 rb.reblock(1.0, damping=0.1, block_size=6, stream_steps=3), draw=draw
             )

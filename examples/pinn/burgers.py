@@ -32,10 +32,10 @@ def pde(params, point):
 
 def draw(key):
     inner, outer = jax.random.split(key)
-    points = box.inside(inner, 1000)
+    points = box.inside(inner, 600)
     # The shock at x = 0 is about 0.01 wide, so half of the points are drawn towards it.
     points = points.at[::2, 0].power(3)
-    return {"pde": points, "boundary": box.faces(outer, 200, in_time=True)}
+    return {"pde": points, "boundary": box.faces(outer, 120, in_time=True)}
 
 
 problem = Problem(
@@ -45,7 +45,7 @@ problem = Problem(
     residuals={"pde": pde, "boundary": lambda params, x: mlp(params, x) - start(x)},
     draw=draw,
     exact=exact,
-    steps=500,
+    steps=300,
 )
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ problem = Problem(
     residuals={"pde": pde, "boundary": lambda params, x: mlp(params, x) - exact(x)},
     draw=draw,
     exact=exact,
-    steps=500,
+    steps=250,
 )
 
 if __name__ == "__main__":

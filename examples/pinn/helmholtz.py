@@ -15,12 +15,12 @@ def exact(x):
 
 def pde(params, x):
     u = forward_laplacian(lambda x: mlp(params, x))(x)
-    return u.laplacian + u.x - (1 - 17 * jnp.pi**2) * exact(x)
+    return (u.laplacian + u.x) / (1 - 17 * jnp.pi**2) - exact(x)
 
 
 def draw(key):
     inner, outer = jax.random.split(key)
-    return {"pde": box.inside(inner, 800), "boundary": box.faces(outer, 200)}
+    return {"pde": box.inside(inner, 600), "boundary": box.faces(outer, 160)}
 
 
 problem = Problem(

@@ -41,7 +41,7 @@ problem = Problem(
     residuals={"pde": pde, "data": data},
     draw=lambda key: {"pde": box.inside(key, 500), "data": (sensors, readings)},
     exact=exact,
-    steps=500,
+    steps=150,
     predict=predict,
     score=lambda params: jnp.abs(params["diffusion"] / DIFFUSION - 1),
 )

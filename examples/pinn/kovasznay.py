@@ -27,7 +27,7 @@ def pde(params, point):
 
 def draw(key):
     inner, outer = jax.random.split(key)
-    return {"pde": box.inside(inner, 250), "boundary": box.faces(outer, 80)}
+    return {"pde": box.inside(inner, 180), "boundary": box.faces(outer, 60)}
 
 
 problem = Problem(
@@ -37,7 +37,7 @@ problem = Problem(
     residuals={"pde": pde, "boundary": lambda params, x: mlp(params, x) - exact(x)},
     draw=draw,
     exact=exact,
-    steps=500,
+    steps=200,
 )
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ def exact(x):
 
 def pde(params, x):
     u = forward_laplacian(lambda x: mlp(params, x))(x)
-    return u.laplacian + 2 * jnp.pi**2 * exact(x)
+    return u.laplacian / (2 * jnp.pi**2) + exact(x)
 
 
 def draw(key):
@@ -30,7 +30,7 @@ problem = Problem(
     residuals={"pde": pde, "boundary": lambda params, x: mlp(params, x) - exact(x)},
     draw=draw,
     exact=exact,
-    steps=500,
+    steps=250,
 )
 
 if __name__ == "__main__":

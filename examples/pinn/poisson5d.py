@@ -20,7 +20,7 @@ def pde(params, x):
 
 def draw(key):
     inner, outer = jax.random.split(key)
-    return {"pde": box.inside(inner, 600), "boundary": box.faces(outer, 300)}
+    return {"pde": box.inside(inner, 400), "boundary": box.faces(outer, 200)}
 
 
 problem = Problem(
@@ -30,7 +30,7 @@ problem = Problem(
     residuals={"pde": pde, "boundary": lambda params, x: mlp(params, x) - exact(x)},
     draw=draw,
     exact=exact,
-    steps=500,
+    steps=200,
 )
 
 if __name__ == "__main__":

@@ -13,8 +13,10 @@ def run_and_report(name, driver, hamiltonian, exact, options):
     state = driver.state
     if isinstance(state.hilbert, nk.hilbert.DiscreteHilbert):
         # Summed over the whole basis, so that no sampling noise hides the error.
-        state = nk.vqs.FullSumState(state.hilbert, state.model, variables=state.variables)
-    energy = float(state.expect(hamiltonian).mean.real)
+        psi = np.asarray(state.to_array())
+        energy = np.vdot(psi, hamiltonian.to_sparse() @ psi).real
+    else:
+        energy = float(state.expect(hamiltonian).mean.real)
     print(f"Energy          {energy:.8f}")
     print(f"Exact           {exact:.8f}")
     print(f"Relative error  {abs(energy / exact - 1):.2e}")

@@ -52,7 +52,7 @@ class Columns:
     def place(self, vector: Vector, others: Tree = None) -> Tree:
         """A tree like the parameters. Untrained leaves come from `others`, or are None."""
         if others is None:
-            leaves = [None] * self.structure.num_leaves
+            leaves: list = [None] * self.structure.num_leaves
         else:
             leaves = self.structure.flatten_up_to(others)
         for position, leaf in zip(self.positions, vector):

@@ -23,7 +23,10 @@ class Devices:
         arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
         meshes = [jax.typeof(array).sharding.mesh for array in arrays]
         for mesh in [*meshes, jax.sharding.get_abstract_mesh()]:
-            if not mesh.empty and mesh.size > 1 and AxisType.Manual not in mesh.axis_types:
+            if mesh.empty or AxisType.Manual in mesh.axis_types:
+                continue
+            # An explicit mesh checks shardings even when it has one device.
+            if mesh.size > 1 or AxisType.Explicit in mesh.axis_types:
                 return cls(mesh, tuple(mesh.axis_names))
         return cls()
 

@@ -51,7 +51,7 @@ def trace_once(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., 
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     flat, structure = core.jaxpr_as_fun(closed), jax.tree.structure(shapes)
-    return lambda *args: structure.unflatten(flat(*jax.tree.leaves(args))), shapes
+    return lambda *args: jax.tree.unflatten(structure, flat(*jax.tree.leaves(args))), shapes
 
 
 def find_factors(
@@ -62,8 +62,12 @@ def find_factors(
     structure = jax.tree.structure(shapes)
     try:
         nodes = _replay(closed.jaxpr, closed.consts, [_Node(cotangent, varies=True)], {})
-        aux, leaves = structure.unflatten([jnp.asarray(node.value) for node in nodes])
-        return aux, leaves, [_factors_or_reason(node) for node in structure.unflatten(nodes)[1]]
+        aux, leaves = jax.tree.unflatten(structure, [jnp.asarray(node.value) for node in nodes])
+        return (
+            aux,
+            leaves,
+            [_factors_or_reason(node) for node in jax.tree.unflatten(structure, nodes)[1]],
+        )
     except Exception as error:  # Jaxprs change between releases; dense rows are always right.
         warnings.warn(
             f"ngd_reblock could not read this model's jaxpr under JAX {jax.__version__} "

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 
+from ngd_reblock._blocks.cholesky import factorise
 from ngd_reblock._blocks.devices import Devices
 from ngd_reblock._blocks.part import Part
-from ngd_reblock._blocks.step import factorise
 from ngd_reblock._trees import matmul
 
 SMALL_BLOCK_ROWS = 64

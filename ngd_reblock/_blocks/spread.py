@@ -45,7 +45,7 @@ class SpreadRows:
 
     def _run(self, function: Callable[[Any, Any], Any], argument: Any = None) -> Any:
         devices = self.local.devices
-        if devices.count == 1:
+        if not devices.axes:
             return function(self.local, argument)
 
         def on_device(stacked: Rows, argument: Any) -> Any:
@@ -69,7 +69,7 @@ def spread_rows(
     def on_device(own: list[Term], params: Vector) -> Rows | CentredRows:
         unscaled = Jacobian.trace(own, params, settings).rows(own, devices, settings.chunk_size)
         rows = finish(unscaled, [term.weights for term in own])
-        return rows if devices.count == 1 else jax.tree.map(lambda leaf: leaf[None], rows)
+        return jax.tree.map(lambda leaf: leaf[None], rows) if devices.axes else rows
 
     padded = [divisible(term, devices) for term in terms]
     local = devices.run(on_device, padded, params, keep=True)

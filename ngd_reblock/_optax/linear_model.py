@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
+from ngd_reblock._blocks.cholesky import factorise
 from ngd_reblock._blocks.columns import Vector
 from ngd_reblock._blocks.devices import Devices
-from ngd_reblock._blocks.step import Block, block_step, factorise
+from ngd_reblock._blocks.step import Block, block_step
 from ngd_reblock._blocks.terms import Term, flat_residual, loss_terms, map_points, weighted
 from ngd_reblock._solvers.held import SolveInfo, hold
 from ngd_reblock._solvers.lstsq import solve_streamed

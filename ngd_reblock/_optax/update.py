@@ -29,7 +29,7 @@ class ReBlocKState(NamedTuple):
         block_size: points in the largest block that was factored.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]  # optax's usual name hides tuple.count.
     loss: jax.Array
     damping: jax.Array
     step_size: jax.Array

@@ -22,7 +22,7 @@ _MOST_ROUNDS = 1000  # One round nearly always suffices. The bound only ends a l
 class _Chosen(NamedTuple):
     rows: jax.Array  # -1 where not yet filled.
     basis: jax.Array  # Orthonormal rows that span the chosen ones.
-    count: jax.Array
+    filled: jax.Array
 
 
 @jax.tree_util.register_dataclass
@@ -113,16 +113,16 @@ class SpectralDPP:
                 chosen, left, is_open = inner
                 passes = is_open & (left > bar)
                 first = jnp.argmax(passes)
-                found = passes[first] & (chosen.count < size)
+                found = passes[first] & (chosen.filled < size)
                 direction = features[first]
                 for _pass in range(2):  # Once is not enough for orthogonality.
                     direction -= matmul(matmul(chosen.basis.conj(), direction), chosen.basis)
                 direction = jnp.where(found, direction / jnp.linalg.norm(direction), 0)
-                slot = found & (jnp.arange(most) == chosen.count)
+                slot = found & (jnp.arange(most) == chosen.filled)
                 chosen = _Chosen(
                     jnp.where(slot, rows[first], chosen.rows),
                     jnp.where(slot[:, None], direction, chosen.basis),
-                    chosen.count + found,
+                    chosen.filled + found,
                 )
                 left -= jnp.abs(matmul(features, direction.conj())) ** 2
                 return chosen, left, is_open & found & (order > first) & (rows != rows[first])
@@ -135,7 +135,7 @@ class SpectralDPP:
 
         start = _Chosen(jnp.full(most, -1), jnp.zeros((most, most), self.vectors.dtype), 0 * size)
         chosen, _ = jax.lax.while_loop(
-            lambda state: (state[0].count < size) & (state[1] < _MOST_ROUNDS),
+            lambda state: (state[0].filled < size) & (state[1] < _MOST_ROUNDS),
             one_round,
             (start, jnp.int32(0)),
         )

@@ -44,15 +44,14 @@ class Averaging:
         start = _last_power_of_two(steps - 1) if self.anytime else self.burn_in
         share = jnp.where(counts, 1 / jnp.maximum(steps - start, 1).astype(float), 0)
         recent = _blend(average.recent, x, share)
-        if average.changes is None:
+        changes = average.changes
+        if changes is None:
             return Average(recent, None, None)
 
         def close_window() -> tuple[Tree, jax.Array]:
             gap = trees.norm(trees.subtract(recent, average.earlier))
             change = trees.ratio(gap, trees.norm(recent))
-            return recent, jnp.roll(average.changes, 1).at[0].set(
-                change.astype(average.changes.dtype)
-            )
+            return recent, jnp.roll(changes, 1).at[0].set(change.astype(changes.dtype))
 
         closes = counts & (steps == _last_power_of_two(steps))
         return Average(recent, *jax.lax.cond(closes, close_window, lambda: tuple(average[1:])))

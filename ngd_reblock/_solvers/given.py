@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
+from ngd_reblock._blocks.cholesky import factorise
 from ngd_reblock._blocks.devices import Devices
 from ngd_reblock._blocks.part import Part
 from ngd_reblock._blocks.rows import Rows
 from ngd_reblock._blocks.sketch import SMALL_BLOCK_ROWS, Sketch, heavy_sample
-from ngd_reblock._blocks.step import factorise
 from ngd_reblock._blocks.tracing import Costs, TermCost
 from ngd_reblock._solvers.held import Factor, HeldRows, SolveInfo, report
 from ngd_reblock._solvers.normal import solve_normal

@@ -14,11 +14,12 @@ from jax.typing import ArrayLike
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._blocks.centred import CentredRows, centre
+from ngd_reblock._blocks.cholesky import Cholesky, factorise
 from ngd_reblock._blocks.columns import Vector, flatten, unflatten
 from ngd_reblock._blocks.devices import Devices
 from ngd_reblock._blocks.rows import Rows
 from ngd_reblock._blocks.sketch import SketchFactor
-from ngd_reblock._blocks.step import Cholesky, block_step, factorise
+from ngd_reblock._blocks.step import block_step
 from ngd_reblock._blocks.terms import Term
 from ngd_reblock._blocks.tracing import Jacobian
 from ngd_reblock._solvers.passes import make_passes
@@ -80,7 +81,7 @@ class HeldRows:
     def factorise(self, shift: jax.Array) -> Factor:
         if self.plan.route == "blocks":
             return self.matrix.factorise(shift)
-        return factorise(self.matrix, shift)
+        return factorise(self.matrix, shift, self.rows.devices)
 
     @property
     def rounding(self) -> float:

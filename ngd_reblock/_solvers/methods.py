@@ -1,19 +1,22 @@
 """The mass matrices M of the step x + A_Sᴴ M (b_S − A_S x): ReBlocK, RBK and minibatch SGD."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
+from ngd_reblock._blocks.cholesky import factorise
 from ngd_reblock._blocks.columns import flatten, unflatten
-from ngd_reblock._blocks.step import Block, factorise
+from ngd_reblock._blocks.step import Block
 from ngd_reblock._trees import Tree
 
 
-class _Linear(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Linear:
     """A mass that is a number or a matrix."""
 
     value: jax.Array

@@ -21,7 +21,7 @@ class _Round(NamedTuple):
     x: Vector
     left: Vector
     improved: jax.Array
-    count: jax.Array
+    number: jax.Array
     passes: jax.Array
 
 
@@ -49,7 +49,7 @@ def solve_normal(
         return x, info.passes
 
     def unfinished(state: _Round) -> jax.Array:
-        within_budget = (state.count < _MOST_ROUNDS) & (
+        within_budget = (state.number < _MOST_ROUNDS) & (
             held.plan.route != "blocks" or state.passes < held.plan.passes
         )
         return within_budget & state.improved & (trees.norm(state.left) > goal)
@@ -60,7 +60,7 @@ def solve_normal(
         left = trees.subtract(gradient, trees.add_scaled(rows.rmatvec(rows.matvec(x)), shift, x))
         improved = trees.norm(left) < trees.norm(state.left)
         x, left = trees.where(improved, (x, left), (state.x, state.left))
-        return _Round(x, left, improved, state.count + 1, state.passes + passes)
+        return _Round(x, left, improved, state.number + 1, state.passes + passes)
 
     start = _Round(
         trees.zeros_like(gradient), gradient, jnp.array(True), jnp.int32(0), jnp.int32(0)

@@ -58,7 +58,7 @@ class DeviceMatrix:
 
     def rows(self, index: jax.Array) -> tuple[jax.Array, jax.Array]:
         devices = Devices.holding(self.A)
-        if devices.count == 1:
+        if not devices.axes:
             return self.A[index], self.b[index]
         # The block is divided by columns, so that each device does a share of the Gram matrix.
         whole = NamedSharding(devices.mesh, PartitionSpec())

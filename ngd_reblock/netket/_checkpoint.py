@@ -37,7 +37,7 @@ def restore(directory: str | Path, driver: Any, *, step: int | None = None) -> N
     driver._optimizer_state, driver._step_count = contents["optimizer"], step
 
 
-class Checkpoint(nk.callbacks.AbstractCallback, mutable=True):
+class Checkpoint(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[call-arg]
     """A callback that saves `every` so many steps and when the run ends, and keeps the last few."""
 
     directory: Any = struct.field(pytree_node=False, serialize=False)

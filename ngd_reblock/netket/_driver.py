@@ -6,6 +6,7 @@ import netket as nk
 from netket.utils import struct
 
 from ngd_reblock._trees import Tree
+from ngd_reblock.netket._energies import statistics
 from ngd_reblock.netket._preconditioner import ReBlocK
 
 
@@ -23,7 +24,6 @@ class VMC_ReBlocK(nk.driver.AbstractOptimizationDriver):
         **settings: the keywords of `ReBlocK`.
     """
 
-    _hamiltonian: Any = struct.field(pytree_node=False, serialize=False)
     _reblock: ReBlocK = struct.field(pytree_node=False, serialize=False)
 
     def __init__(
@@ -32,7 +32,6 @@ class VMC_ReBlocK(nk.driver.AbstractOptimizationDriver):
         if hamiltonian is None:
             raise TypeError("VMC_ReBlocK needs a Hamiltonian as its first argument.")
         super().__init__(variational_state, optimizer, minimized_quantity_name="Energy")
-        self._hamiltonian = hamiltonian
         self._reblock = ReBlocK(hamiltonian, **settings)
 
     @property
@@ -47,10 +46,8 @@ class VMC_ReBlocK(nk.driver.AbstractOptimizationDriver):
 
     @nk.utils.timing.timed
     def compute_loss_and_update(self) -> tuple[Any, Tree]:
-        update, energies = self._reblock._solve(self.state, None, self.step_count)
-        if isinstance(self.state, nk.vqs.FullSumState):
-            return self.state.expect(self._hamiltonian), update
-        return nk.stats.statistics(energies), update
+        update, energies, weights = self._reblock._solve(self.state, None, self.step_count)
+        return statistics(energies, weights), update
 
     def _log_additional_data(self, log_dict: dict) -> None:
         super()._log_additional_data(log_dict)

@@ -52,6 +52,15 @@ class BatchReader:
 
 
 @jax.jit
+def statistics(energies: jax.Array, weights: jax.Array | None) -> Any:
+    if weights is None:
+        return nk.stats.statistics(energies)
+    mean = jnp.sum(weights * energies)
+    variance = jnp.sum(weights * jnp.abs(energies - mean) ** 2)
+    return nk.stats.Stats(mean=mean, error_of_mean=0.0, variance=variance)
+
+
+@jax.jit
 def _full_sum(basis: jax.Array, psi: jax.Array, entries: tuple | None) -> Batch:
     weights = jnp.abs(psi) ** 2
     # At a node log ψ has no gradient. Its weight is zero, so any other state may stand in.

@@ -120,8 +120,8 @@ class ReBlocK:
         return f"ReBlocK(diag_shift={self.diag_shift}, momentum={self.momentum}, plan={self.plan})"
 
     @nk.utils.timing.timed
-    def _solve(self, vstate: Any, gradient: Tree, step: int | None) -> tuple[Tree, Any]:
-        """The update, and the local energies that it came from."""
+    def _solve(self, vstate: Any, gradient: Tree, step: int | None) -> tuple[Tree, Any, Any]:
+        """The update, and the local energies that it came from with their weights."""
         reader, wavefunction = self._bind(vstate)
         controls = self._controls(step)
         if _shapes(self.warm_start) != _shapes(vstate.parameters):
@@ -131,11 +131,12 @@ class ReBlocK:
         )
         if self._stream_steps is None:
             batch = reader.read()
-            energies = batch.energies
+            energies, weights = batch.energies, batch.weights
             direction = held_direction(
                 wavefunction, settings, vstate.variables, batch, gradient, self.warm_start, controls
             )
         else:
+            weights = None
             direction, energies = streamed_direction(
                 BornRows(reader, wavefunction, settings),
                 self.warm_start,
@@ -148,7 +149,7 @@ class ReBlocK:
         self.warm_start, self.info = direction.warm_start, direction.info
         self.plan, self.leaves = direction.plan, direction.leaves
         self._warn(Status(int(jax.device_get(direction.info.status))))
-        return direction.update, energies
+        return direction.update, energies, weights
 
     def _bind(self, vstate: Any) -> tuple[BatchReader, Wavefunction]:
         if self._bound is None or self._bound[0].vstate is not vstate:
@@ -161,7 +162,7 @@ class ReBlocK:
         if step is None and any(map(callable, settings)):
             raise TypeError("A schedule needs the step: call preconditioner(vstate, grad, step).")
         shift, momentum, max_norm = jax.device_get(
-            [s(step) if callable(s) else s for s in settings]
+            [s(step or 0) if callable(s) else s for s in settings]
         )
         self._check_controls(shift, momentum, max_norm)
         values = (shift, momentum or 0.0, math.inf if max_norm is None else max_norm)
@@ -204,7 +205,7 @@ def _check_operator(operator: Any) -> None:
 def _check_gradient(vstate: Any, operator: Any, gradient: Tree) -> bool:
     """Raise unless the gradient is the operator's. False if NaN prevented a verdict."""
     _, expected = vstate.expect_and_grad(operator, mutable=False)
-    matches = jax.tree.structure(gradient) == jax.tree.structure(expected)
+    matches = jax.tree.map(np.shape, gradient) == jax.tree.map(np.shape, expected)
     gap, size = jax.device_get(_gap(expected, gradient)) if matches else (1, 0)
     if gap > 1e-3 * size + 1e-12:
         raise ValueError(
