@@ -43,25 +43,32 @@ def main():
     columns = (
         "k",
         "Factored, ms",
-        "Materialised, ms",
-        "Ratio",
+        "`dense=True`, ms",
+        "Plain JAX, ms",
         "Share of the product rate",
         "Difference",
     )
     table = harness.Table(options, "network_step", *columns)
-    for k, steps, dense_steps in ((50, 100, 4), (500, 10, 2)):
-        source = rb.sources.Jacobian(residual, params, draw_points)
-        solver = rb.Kaczmarz(source, block_size=k, burn_in=None)
-        start = solver.init(KEY)
-        ours = harness.steady(partial(solver.run, start, steps)) / steps
-        peer = partial(materialised, params, k, dense_steps)
-        expected = jnp.concatenate(peer())
-        theirs = min(harness.clock(peer) for _ in range(2)) / dense_steps
+    for k, steps, dense_steps in ((50, 100, 3), (500, 10, 1)):
+        solver, dense = (
+            rb.Kaczmarz(
+                rb.sources.Jacobian(residual, params, draw_points, dense=form),
+                block_size=k,
+                burn_in=None,
+            )
+            for form in (False, True)
+        )
+        start, plain = solver.init(KEY), partial(materialised, params, k, dense_steps)
+        runs = [partial(solver.run, start, steps), partial(dense.run, start, dense_steps), plain]
+        times = harness.side_by_side(runs, 3 if k == 50 else 1)
+        ours, peers = times[0] / steps, [seconds / dense_steps for seconds in times[1:]]
+        expected = jnp.concatenate(plain())
         x = jax.flatten_util.ravel_pytree(solver.run(start, dense_steps).x)[0]
         difference = float(jnp.linalg.norm(x - expected) / jnp.linalg.norm(expected))
         # For each square layer, four products with its weights and two symmetric Gram factors.
         flops = 3 * (4 * 2 * k * width**2 + 2 * k**2 * width) + k**3 / 3
-        table.add(k, 1e3 * ours, 1e3 * theirs, theirs / ours, flops / ours / rate, difference)
+        cells = [f"{1e3 * peer:,.0f} ({peer / ours:.0f}×)" for peer in peers]
+        table.add(k, 1e3 * ours, *cells, flops / ours / rate, difference)
 
 
 if __name__ == "__main__":

@@ -70,5 +70,10 @@ def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
 
 
+def to_device(x: Tree) -> Tree:
+    """Move host values explicitly, as `jax.transfer_guard` asks. JAX arrays stay where they are."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), x)
+
+
 def is_traced(x: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))

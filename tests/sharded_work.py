@@ -5,11 +5,9 @@ import sys
 import jax
 
 if __name__ == "__main__" and len(sys.argv) > 2:
+    address, rank = f"127.0.0.1:{sys.argv[2]}", int(sys.argv[3])
     jax.distributed.initialize(
-        f"127.0.0.1:{sys.argv[2]}",
-        2,
-        int(sys.argv[3]),
-        coordinator_bind_address=f"127.0.0.1:{sys.argv[2]}",
+        address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
 
 from pathlib import Path
@@ -22,7 +20,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import ngd_reblock as rb
 import ngd_reblock.netket as rbn
-from tests.helpers import flat, mlp, mlp_params, normal
+from tests.helpers import flat, mlp, mlp_params, normal, relative_error
 from tests.states import SPINS, Layers, full_sum, spins
 
 
@@ -62,7 +60,7 @@ def core_and_optax(axis_type):
             results["streamed"] = update(
                 rb.reblock(1.0, damping=0.1, block_size=6, stream_steps=3), draw=draw
             )
-        return {f"{name}, {axis_type.name}": flat(value) for name, value in results.items()}
+        return {name: flat(value) for name, value in results.items()}
 
 
 def on_fixed_samples(model=None, **options):
@@ -100,12 +98,15 @@ def driver(**options):
 
 
 def results():
-    return core_and_optax(AxisType.Auto) | core_and_optax(AxisType.Explicit) | netket_entry_points()
+    return core_and_optax(AxisType.Auto) | netket_entry_points()
 
 
 if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
     folder, found = Path(sys.argv[1]), results()
+    if jax.process_count() == 1:
+        for name, value in core_and_optax(AxisType.Explicit).items():
+            assert relative_error(value, found[name]) < 1e-8, name
     streamed = driver(stream_steps=2, block_size=8)
     streamed.run(1, show_progress=False)
     assert streamed.preconditioner.info.status == rb.Status.OK

@@ -75,6 +75,12 @@ class Devices:
             return jax.reshard(x, NamedSharding(self.mesh, PartitionSpec()))
         return x
 
+    def whole(self, x: Tree) -> Tree:
+        """A full copy on each device, which every process can read."""
+        if self.is_explicit or not self.axes:
+            return self.replicated(x)
+        return jax.lax.with_sharding_constraint(x, NamedSharding(self.mesh, PartitionSpec()))
+
     def sum(self, x: Tree) -> Tree:
         return jax.lax.psum(x, self.axes) if self.axes else x
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ngd_reblock import _trees as trees
 from ngd_reblock._blocks.matrix import as_block
 from ngd_reblock._compile import call_compiled
 from ngd_reblock._solvers.iteration import Rule, Run, consume_chunk, consume_one
@@ -34,7 +35,7 @@ def _draw_indices(sampler: Any, source: _Sized, count: int, key: jax.Array, step
 
 
 def read_rows(rule: Rule, source: Any, sampler: Any, key: jax.Array, step: int) -> Any:
-    step_key = _fold_in(key, jax.device_put(np.int32(step)))
+    step_key = _fold_in(key, trees.to_device(np.int32(step)))
     return source.rows(sampler.draw(step_key, source, rule.method.block_size))
 
 
@@ -42,7 +43,7 @@ def run_on_host(
     rule: Rule, source: Any, sampler: Any, length: int, run: Run, stop: int, cache: Any
 ) -> Run:
     key, first = run[0].key, int(jax.device_get(run[0].steps))
-    limit = jax.device_put(np.int32(stop))
+    limit = trees.to_device(np.int32(stop))
 
     def is_running() -> bool:
         return bool(jax.device_get(_is_running(rule, run[0], limit)))
@@ -52,7 +53,7 @@ def run_on_host(
         for step in range(first, stop):
             if is_running():
                 run = _consume_one(
-                    rule, run, jax.device_put(read_rows(rule, source, sampler, key, step))
+                    rule, run, trees.to_device(read_rows(rule, source, sampler, key, step))
                 )
         return run
 
@@ -63,14 +64,16 @@ def run_on_host(
         else:
             sized, count = _Sized(source.size), rule.method.block_size
             draws = call_compiled(
-                _draw_indices, sampler, sized, count, key, jax.device_put(steps), cache=cache
+                _draw_indices, sampler, sized, count, key, trees.to_device(steps), cache=cache
             )
             rows = {
                 step: source.rows(i) for step, i in dict(zip(steps, jax.device_get(draws))).items()
             }
         if length == 1:
-            return jax.device_put(rows[start])
-        return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *map(rows.get, steps)))
+            return trees.to_device(rows[start])
+        return trees.to_device(
+            jax.tree.map(lambda *leaves: np.stack(leaves), *map(rows.get, steps))
+        )
 
     starts = range(first // length * length, stop, length)
     with ThreadPoolExecutor(max_workers=1) as reader:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock import _checks as checks
+from ngd_reblock import _trees as trees
+from ngd_reblock._blocks.devices import Devices
 from ngd_reblock._blocks.matrix import as_block
 from ngd_reblock._compile import call_compiled, is_array, new_cache
 from ngd_reblock._samplers.protocol import prepare
@@ -59,7 +61,7 @@ class Kaczmarz:
             raise ValueError("tol ends the run at an unknown step, so leave burn_in out.")
         chosen = Method.checked(method, block_size, reg, step_size)
         averaging = Averaging(None if anytime or burn_in is None else np.int32(burn_in), anytime)
-        self._rule = jax.device_put(Rule(chosen, averaging, tol))
+        self._rule = trees.to_device(Rule(chosen, averaging, tol))
         self._source = source
         self._sampler = prepare(sampler, source, chosen.block_size, self._rule.method.reg)
         self._on_host = getattr(source, "on_host", False)
@@ -78,7 +80,7 @@ class Kaczmarz:
         if self._on_host:
             number = int(jax.device_get(state.steps))
             rows = read_rows(self._rule, self._source, self._sampler, state.key, number)
-            return _step_on_rows(self._rule, state, jax.device_put(rows))
+            return _step_on_rows(self._rule, state, trees.to_device(rows))
         return call_compiled(
             _step, self._rule, self._source, self._sampler, state, cache=self._cache
         )
@@ -98,7 +100,7 @@ class Kaczmarz:
             stop = int(jax.device_get(run[0].steps)) + steps
             return run_on_host(*arguments, run, stop, self._cache)
         return call_compiled(
-            _run, *arguments, run, jax.device_put(np.int32(steps)), cache=self._cache
+            _run, *arguments, run, trees.to_device(np.int32(steps)), cache=self._cache
         )
 
     @cached_property
@@ -143,12 +145,13 @@ def _run(rule: Rule, source: Any, sampler: Any, length: int, run: Run, steps: ja
 @jax.jit
 def _solution(rule: Rule, state: State) -> Tree:
     x = rule.averaging.value(state.average, state.x, state.steps)
-    return jax.tree.map(lambda leaf: jnp.where(has_answer(state.status), leaf, jnp.nan), x)
+    x = jax.tree.map(lambda leaf: jnp.where(has_answer(state.status), leaf, jnp.nan), x)
+    return Devices.holding(x).whole(x)
 
 
 def _starting_point(x0: Tree, shapes: Tree) -> Tree:
     if x0 is None:
-        return jax.tree.map(lambda spec: jax.device_put(np.zeros(spec.shape, spec.dtype)), shapes)
+        return jax.tree.map(lambda spec: trees.to_device(np.zeros(spec.shape, spec.dtype)), shapes)
 
     def conform(spec: Any, leaf: Any) -> Any:
         if spec is None:
