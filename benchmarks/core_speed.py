@@ -72,10 +72,11 @@ def generated_row(columns, dtype, index):
 
 def rows(options):
     table = harness.Table(options, "core_rows", "m", "µs a step")
-    for size in (10**5, 10**7, 10**9):
-        source = rb.sources.Generated(partial(generated_row, 100, jnp.float64), size)
-        solve = partial(rb.solve, source, key=KEY, block_size=30, steps=4096)
-        table.add(f"{size:.0e}", 1e6 * harness.steady(solve) / 4096)
+    sizes = (10**5, 10**7, 10**9)
+    sources = [rb.sources.Generated(partial(generated_row, 100, jnp.float64), m) for m in sizes]
+    solves = [partial(rb.solve, source, key=KEY, block_size=30, steps=4096) for source in sources]
+    for size, seconds in zip(sizes, harness.side_by_side(solves)):
+        table.add(f"{size:.0e}", 1e6 * seconds / 4096)
 
 
 def canonical_steps(columns, k, steps):
@@ -90,7 +91,9 @@ def canonical_steps(columns, k, steps):
 
 def canonical(options):
     columns, k = (10**6, 1000) if options.full else (10**4, 100)
-    (seconds, removed), memory = harness.isolated(canonical_steps, columns, k, 3)
+    with harness.new_process() as process:
+        seconds, removed = process.submit(canonical_steps, columns, k, 3).result()
+        memory = process.submit(harness.peak_memory).result()
     heads = ("n", "k", "Seconds a step", "Peak GB", "Squared error removed in 3 steps", "3k/n")
     harness.Table(options, "core_canonical", *heads).add(
         columns, k, seconds, memory, removed, 3 * k / columns

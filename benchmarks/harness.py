@@ -43,16 +43,14 @@ def side_by_side(functions, repeats=5):
     return np.median(times[1:], axis=0).tolist()
 
 
-def isolated(function, *args):
-    """`function(*args)` in a new process, with that process's peak resident memory in GB."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_peak_memory, function, args).result()
+def new_process():
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
-def _with_peak_memory(function, args):
-    result = function(*args)
+def peak_memory():
+    """This process's peak resident memory, in GB."""
     unit = 1 if sys.platform == "darwin" else 1024
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 class Table:

@@ -16,7 +16,7 @@ from ngd_reblock.netket import ReBlocK, VMC_ReBlocK
 # Local energies are faster in chunks on a CPU, so every contender gets them.
 CHUNK_SIZE = 2048
 OURS = ("VMC_ReBlocK", "VMC + ReBlocK")
-KERNEL_MODES = ("VMC_SR, dense kernel", "VMC_SR, on the fly")
+KERNEL_MODES = ("VMC_SR, dense kernel", "VMC_SR, on the fly", "VMC_SR, on the fly, chunked")
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,8 @@ def make_driver(name, case, seed=0, **changes):
             qgt, cholesky = nk.optimizer.qgt.QGTJacobianDense, nk.optimizer.solver.cholesky
             sr = nk.optimizer.SR(qgt, cholesky, diag_shift=case.diag_shift)
             return H, nk.driver.VMC(H, optimizer, variational_state=state, preconditioner=sr)
-        modes = dict(use_ntk=name in KERNEL_MODES, on_the_fly=name == "VMC_SR, on the fly")
+        modes = dict(use_ntk=name in KERNEL_MODES, on_the_fly="on the fly" in name)
+        modes["chunk_size_bwd"] = 256 if "chunked" in name else None
         return H, nk.driver.VMC_SR(H, optimizer, variational_state=state, **modes, **settings)
 
 

@@ -5,13 +5,14 @@ Errors are summed over the whole basis, off the clock. Compiling is left out of 
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import matplotlib.pyplot as plt
 import netket as nk
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.vmc_cases import CASES, KERNEL_MODES, make_driver, time_step
+from benchmarks.vmc_cases import CASES, KERNEL_MODES, OURS, make_driver, time_step
 from examples.common import save_figure
 from examples.vmc import j1j2
 
@@ -37,44 +38,38 @@ def error_function(H):
     return error
 
 
-def trace(driver, error, steps, target=0.0, seconds=math.inf):
-    """Times and errors at every other step, until the target or a limit is reached."""
-    times, history = [], [(0.0, math.inf)]
-    while len(times) < steps and history[-1][1] > target and history[-1][0] < seconds:
-        times += [time_step(driver), time_step(driver)]
-        history.append((sum(times[1:]) + np.median(times[1:]), error(driver.state)))
-    return np.array(history[1:]).T
+def race(drivers, error, target, most_steps=300):
+    """Each driver's times and errors until it reaches the target. They take turns."""
+    times, histories = [[] for _ in drivers], [[(0.0, math.inf)] for _ in drivers]
+    for _ in range(most_steps // 2):
+        for driver, spent, history in zip(drivers, times, histories):
+            if history[-1][1] > target:
+                spent += [time_step(driver), time_step(driver)]
+                history.append((sum(spent[1:]) + spent[1], error(driver.state)))
+    return [np.array(history[1:]).T for history in histories]
 
 
 def time_to_energy(options, name):
     case, target = CASES[name], TARGETS[name]
     error = error_function(case.build(0)[0])
 
-    def step_time(mode):
-        driver = make_driver(mode, case)[1]
-        return min(time_step(driver) for _ in range(4))
-
     # The two kernel modes take the same steps, so only the faster one is run.
-    peer = min(KERNEL_MODES, key=step_time)
-    contenders = {
-        peer: (peer, {}),
-        "VMC_ReBlocK": ("VMC_ReBlocK", {}),
-        "VMC + ReBlocK": ("VMC + ReBlocK", {}),
-    }
+    modes = [partial(time_step, make_driver(mode, case)[1]) for mode in KERNEL_MODES]
+    names = (KERNEL_MODES[np.argmin(harness.side_by_side(modes, 3))], *OURS)
+    races = [
+        race([make_driver(n, case, seed)[1] for n in names], error, target)
+        for seed in seeds(options)
+    ]
     table = harness.Table(
         options, f"vmc_energy_{name}", "Driver", f"Seconds to {target:g}", "Steps", "Speed-up"
     )
     figure, axis = plt.subplots(figsize=(6, 3.6))
     reference = None
-    for label, (driver, changes) in contenders.items():
-        runs = [
-            trace(make_driver(driver, case, seed, **changes)[1], error, 300, target)
-            for seed in seeds(options)
-        ]
+    for label, runs in zip(names, zip(*races)):
         ends = [times[-1] if errors[-1] <= target else math.inf for times, errors in runs]
-        reference = reference or np.median(ends)
+        reference = np.array(ends) if reference is None else reference
         steps = np.median([2 * run.shape[1] for run in runs])
-        table.add(label, np.median(ends), steps, reference / np.median(ends))
+        table.add(label, np.median(ends), steps, np.median(reference / ends))
         axis.semilogy(*runs[np.argsort(ends)[len(ends) // 2]], label=label)
     axis.set(xlabel="seconds", ylabel="relative energy error")
     axis.legend()

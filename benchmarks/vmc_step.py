@@ -1,6 +1,8 @@
 """A whole VMC step, sampling included. Each contender has its own process."""
 
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -8,33 +10,45 @@ from benchmarks import harness
 from benchmarks.vmc_cases import CASES, KERNEL_MODES, OURS, make_driver, time_step
 
 
-def measure(name, case_name, samples=None, settings=None):
+@cache
+def driver_for(name, case_name, samples=None, block_size=None):
     case = CASES[case_name]
-    _, driver = make_driver(name, replace(case, samples=samples or case.samples), **settings or {})
-    first, _ = time_step(driver), time_step(driver)
-    times = []
-    while len(times) < 2 or (sum(times) < 4 and len(times) < 25):
-        times.append(time_step(driver))
-    return float(np.median(times)), first - float(np.median(times)), driver.state.n_parameters
+    settings = dict(block_size=block_size, passes=10) if block_size else {}
+    return make_driver(name, replace(case, samples=samples or case.samples), **settings)[1]
+
+
+def one_step(*contender):
+    return time_step(driver_for(*contender))
+
+
+def measure(contenders):
+    """Each one's median step, first step less that, and peak memory. They step in turns."""
+    with ExitStack() as stack:
+        processes = [stack.enter_context(harness.new_process()) for _ in contenders]
+        rounds = []
+        while len(rounds) < 4 or (np.sum(rounds[1:]) < 20 and len(rounds) < 30):
+            rounds.append([p.submit(one_step, *c).result() for p, c in zip(processes, contenders)])
+        memory = [process.submit(harness.peak_memory).result() for process in processes]
+    steady = np.median(rounds[1:], axis=0)
+    return steady, rounds[0] - steady, memory
 
 
 def compare(options, case):
     peers = ("VMC_SR, QGT", "VMC + SR") if case == "small" else KERNEL_MODES
-    results = {name: harness.isolated(measure, name, case) for name in (*peers, *OURS)}
-    best = min(results[name][0][0] for name in peers)
-    columns = ("Driver", "Parameters", "ms a step", "Speed-up", "Peak GB", "Compiling, s")
+    steady, compiling, memory = measure([(name, case) for name in peers + OURS])
+    columns = ("Driver", "ms a step", "Speed-up", "Peak GB", "Compiling, s")
     table = harness.Table(options, f"vmc_step_{case}", *columns)
-    for name, ((seconds, compiling, size), memory) in results.items():
-        table.add(name, f"{size:,}", f"{1e3 * seconds:,.0f}", best / seconds, memory, compiling)
+    for name, seconds, *others in zip(peers + OURS, steady, memory, compiling):
+        table.add(name, f"{1e3 * seconds:,.0f}", steady[: len(peers)].min() / seconds, *others)
 
 
 def scaling(options):
-    case, sizes = ("mlp32", (2048, 20480, 32768)) if options.full else ("quick", (256, 2560))
-    settings = dict(block_size=512 if options.full else 64, passes=10)
+    case, block_size = ("mlp32", 512) if options.full else ("quick", 64)
+    sizes = (2048, 20480, 32768) if options.full else (256, 2560)
+    steady, _, memory = measure([(OURS[0], case, samples, block_size) for samples in sizes])
     table = harness.Table(options, "vmc_scaling", "Samples", "Seconds a step", "Peak GB")
-    for samples in sizes:
-        (seconds, _, _), memory = harness.isolated(measure, OURS[0], case, samples, settings)
-        table.add(f"{samples:,}", seconds, memory)
+    for row in zip(sizes, steady, memory):
+        table.add(*row)
 
 
 if __name__ == "__main__":

@@ -246,6 +246,20 @@ def test_repeated_samples_with_no_shift_fall_back_to_a_stable_solve_and_say_so(o
         assert relative_error(update, np.linalg.pinv(S, 1e-13) @ flat(gradient)) < 1e-2
 
 
+@pytest.mark.parametrize("with_operator", [True, False])
+def test_a_wavefunctions_rows_may_have_any_scale(with_operator):
+    def log_psi(variables, x, **_):
+        return jnp.log(jnp.cosh(variables["unit"] * x @ variables["params"]["w"])).sum(-1)
+
+    state = nk.vqs.FullSumState(SPINS, nk.utils.wrap_afun(log_psi), variables={"params": {"w": A.T}, "unit": 1.0})
+    reblock, updates = ReBlocK(ISING if with_operator else None), []
+    for unit in (1.0, 1e12, 1e-12):
+        state.variables = {"params": {"w": jnp.asarray(A.T / 9 / unit)}, "unit": jnp.array(unit)}
+        reblock.diag_shift = 1e-3 * unit**2
+        updates.append(unit * flat(reblock(state, state.expect_and_grad(ISING)[1])))
+    assert max(relative_error(update, updates[0]) for update in updates) < 1e-9
+
+
 def test_nodes_of_a_full_sum_state_carry_no_weight():
     def log_psi(variables, x, **_):
         return jnp.log((x[..., :2] @ jnp.ones(2)) ** 2 * jnp.cosh(x @ variables["params"]["w"]))

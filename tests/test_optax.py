@@ -310,6 +310,7 @@ def test_equinox_with_the_whole_model():
         (lambda _: first_update(rb.reblock(weights={"pde": 1.0})), "weights is a dict"),
         (lambda _: first_update(rb.reblock(mask={"net": True})), "mask must be"),
         (lambda _: rb.reblock(damping=-1.0), "damping must be"),
+        (lambda _: rb.reblock(weights={"pde": -1.0}), "weights must be"),
         (lambda _: rb.reblock(momentum=1.0), "momentum must be"),
         (lambda _: rb.reblock(stream_steps=5), "needs block_size"),
         (lambda _: rb.reblock(sampler="pooled_kdpp"), "needs stream_steps"),

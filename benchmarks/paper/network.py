@@ -1,6 +1,7 @@
 """The paper's function regression: natural-gradient directions at three snapshots of training.
 
-Every run gets the same time, so RBK takes far fewer iterations than the others.
+Every run gets the same time, so RBK takes far fewer iterations than the others. The
+snapshots are kept in the output folder, and used again.
 """
 
 import time
@@ -22,8 +23,12 @@ SGD_STEPS = {"pre-descent": 2e-4, "descent": 1e-4, "post-descent": 1e-4}  # The 
 GRID = (np.arange(1000) + 0.5) / 1000
 
 
+def network(options):
+    return init_resnet(jax.random.key(0), 500 if options.full else 32)
+
+
 def train(options):
-    params = init_resnet(jax.random.key(0), 500 if options.full else 32)
+    params = network(options)
     tx = rb.reblock(0.5, damping=0.01, momentum=0.0)
 
     @jax.jit
@@ -96,9 +101,12 @@ def compare(options, name, heading, cases, labels):
 
 
 def main():
-    options = harness.start(__doc__, ("snapshots", "reg", "block_size", "speed"), seconds=0.0)
-    seconds = options.seconds or (30 if options.full else 0.2)
-    snapshots = train(options)
+    options = harness.start(__doc__, ("train", "snapshots", "reg", "block_size", "speed"), seconds=0.0)
+    seconds = options.seconds or (20 if options.full else 0.2)
+    folder = options.output / f"paper_snapshots_{'full' if options.full else 'quick'}"
+    if rb.checkpoint.latest_step(folder) is None:
+        rb.checkpoint.save(folder, train(options), step=0)
+    snapshots = rb.checkpoint.restore(folder, dict.fromkeys(SGD_STEPS, network(options)))
 
     @cache
     def result(snapshot, method, block_size, reg):

@@ -77,6 +77,8 @@ def reblock(
     checks.number("learning_rate", learning_rate, optional=True, schedule=True)
     checks.number("damping", damping, optional=True, schedule=True)
     checks.number("momentum", momentum, below=1, schedule=True)
+    for weight in jax.tree.leaves(weights):
+        checks.number("weights", weight)
     checks.count("stream_steps", stream_steps, optional=True)
     if stream_steps is not None and block_size is None:
         raise ValueError("stream_steps needs block_size, the number of points in each step.")

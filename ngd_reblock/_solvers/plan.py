@@ -69,7 +69,8 @@ def choose_plan(costs: Costs, points: Sequence[int], devices: int, settings: Set
         work = {}
         if rows <= _LARGEST_FACTORISATION:
             work["one_block"] = gram + 5 * rows**3 / 3
-        if columns <= _LARGEST_FACTORISATION:
+        dense_bytes = rows * columns * jnp.dtype(costs.dtype).itemsize / devices
+        if columns <= _LARGEST_FACTORISATION and dense_bytes < checks.device_memory() / 4:
             work["parameters"] = 2 * rows * columns**2 + 5 * columns**3 / 3
         if not work or (rows >= 3 * pivots and not settings.prefer_exact):
             setup = 2.5 * gram * pivots / rows + 5 * rows * pivots**2
