@@ -1,8 +1,24 @@
-import jax
-from hypothesis import HealthCheck, settings
+import gc
+import os
+from importlib.metadata import version
 
+# The tests are small, so nearly all of their time would go to compilers and the garbage collector.
+# These are set in the environment so that subprocesses get them too.
+os.environ["JAX_ENABLE_X64"] = "1"
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["NUMBA_OPT"] = "0"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+gc.set_threshold(200_000, 50, 50)
+
+import jax  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
+
+# A pytest plug-in may have imported JAX already.
 jax.config.update("jax_enable_x64", True)
-# The tests are small, so nearly all of their time would go to optimising machine code.
 jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile(

@@ -102,7 +102,6 @@ def results():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_disable_most_optimizations", True)
     folder, found = Path(sys.argv[1]), results()
     if jax.process_count() == 1:
         for name, value in core_and_optax(AxisType.Explicit).items():

@@ -65,7 +65,12 @@ def test_a_resumed_run_is_bit_for_bit_the_same(tmp_path, make):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, dict(kind="preconditioner"), dict(make=full_sum), dict(kind="preconditioner", stream_steps=2, block_size=8)],
+    [
+        {},
+        dict(kind="preconditioner"),
+        dict(make=full_sum),
+        dict(kind="preconditioner", stream_steps=2, block_size=8),
+    ],
 )
 def test_a_resumed_driver_is_bit_for_bit_the_same(tmp_path, options):
     whole, resumed = driver_run(**options), driver_run(**options)

@@ -251,7 +251,9 @@ def test_a_wavefunctions_rows_may_have_any_scale(with_operator):
     def log_psi(variables, x, **_):
         return jnp.log(jnp.cosh(variables["unit"] * x @ variables["params"]["w"])).sum(-1)
 
-    state = nk.vqs.FullSumState(SPINS, nk.utils.wrap_afun(log_psi), variables={"params": {"w": A.T}, "unit": 1.0})
+    state = nk.vqs.FullSumState(
+        SPINS, nk.utils.wrap_afun(log_psi), variables={"params": {"w": A.T}, "unit": 1.0}
+    )
     reblock, updates = ReBlocK(ISING if with_operator else None), []
     for unit in (1.0, 1e12, 1e-12):
         state.variables = {"params": {"w": jnp.asarray(A.T / 9 / unit)}, "unit": jnp.array(unit)}

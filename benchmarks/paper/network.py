@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
+from tqdm import trange
 
 import ngd_reblock as rb
 from benchmarks import harness
@@ -42,10 +43,11 @@ def train(options):
     state, errors, snapshots = tx.init(params), [], {}
     table = harness.Table(options, "paper_training", "Snapshot", "Step", "Mean squared error")
     steps = 2500 if options.full else 300
-    for number in range(steps + 1):
+    for number in (bar := trange(steps + 1, mininterval=5)):
         following, state = step(params, state)
         errors.append(2 * float(state.loss))
-        descended = errors[-1] < 1e-2 or number == steps // 2
+        bar.set_postfix(error=errors[-1], refresh=False)
+        descended = errors[-1] < 1e-2 or number == steps
         for name, reached in zip(SGD_STEPS, (number == 20, descended, number == steps)):
             if reached and name not in snapshots:
                 snapshots[name] = params
@@ -101,7 +103,9 @@ def compare(options, name, heading, cases, labels):
 
 
 def main():
-    options = harness.start(__doc__, ("train", "snapshots", "reg", "block_size", "speed"), seconds=0.0)
+    options = harness.start(
+        __doc__, ("train", "snapshots", "reg", "block_size", "speed"), seconds=0.0
+    )
     seconds = options.seconds or (20 if options.full else 0.2)
     folder = options.output / f"paper_snapshots_{'full' if options.full else 'quick'}"
     if rb.checkpoint.latest_step(folder) is None:

@@ -43,12 +43,10 @@ def resnet(params, s):
     return (y @ last["w"] + last["b"])[0]
 
 
-COEFFICIENTS = np.random.default_rng(0).normal(size=30) / 30**0.5
-
-
 def target(s):
-    """Σ c_l T_l(sin 2πs), for l from 1 to 30."""
-    return COEFFICIENTS @ jnp.cos(np.arange(1, 31) * jnp.pi * (0.5 - 2 * s))
+    """Σ c_l T_l(sin 2πs) for l from 0 to 29, seeded as in the authors' notebook."""
+    coefficients = jax.random.normal(jax.random.key(0), (30,)) / 30**0.5
+    return coefficients @ jnp.cos(np.arange(30) * jnp.pi * (0.5 - 2 * s))
 
 
 def residual(params, s):
