@@ -13,7 +13,7 @@ from benchmarks import harness
 from examples.pinn.training import make_step
 
 NAMES = ("poisson", "heat", "helmholtz", "kovasznay", "poisson5d", "burgers", "inverse")
-GRID = [(rate, damping) for rate in (0.03, 0.1) for damping in (1e-3, 1e-6, 1e-9)]
+GRID = [(rate, damping) for rate in (0.03, 0.1) for damping in (1e-5, 1e-8)]
 
 
 def load(name):
@@ -60,7 +60,7 @@ def main():
     table = harness.Table(options, "pinn_defaults", "Problem", *columns)
     for name in options.only:
         problem = load("poisson" if name == "float32" else name)
-        steps = problem.steps * (4 if name == "float32" else 1) if options.full else 10
+        steps = problem.steps * (3 if name == "float32" else 1) if options.full else 10
         with jax.enable_x64(name != "float32"):
             train = trainer(problem, rb.reblock)
             errors, times = np.array([train(seed, steps=steps) for seed in seeds]).T

@@ -76,14 +76,14 @@ def time_to_energy(options, name):
     save_figure(figure, options, f"vmc_energy_{name}")
 
 
-def final_errors(options, name, case, steps, contenders):
+def final_errors(options, name, case, steps, contenders, only_seeds=None):
     error = error_function(case.build(0)[0])
     table = harness.Table(
         options, f"vmc_quality_{name}", "Solve", "Route", f"Error after {steps} steps", "Seeds"
     )
     for label, (driver_name, changes) in contenders.items():
         errors = []
-        for seed in seeds(options):
+        for seed in only_seeds or seeds(options):
             driver = make_driver(driver_name, case, seed, **changes)[1]
             driver.run(steps, show_progress=False)
             errors.append(error(driver.state))
@@ -112,7 +112,7 @@ def main():
         streamed = {
             "Streamed": ("VMC_ReBlocK", dict(block_size=256, stream_steps=8, diag_shift=1e-3))
         }
-        final_errors(options, "streamed", CASES[chain], steps, streamed)
+        final_errors(options, "streamed", CASES[chain], steps, streamed, range(1))
 
 
 if __name__ == "__main__":

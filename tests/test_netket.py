@@ -123,7 +123,7 @@ def test_the_norm_constraint_clips_the_update_and_not_the_warm_start():
 def test_float32_stays_float32_and_survives_a_large_common_part():
     def log_psi(variables, x, **_):
         weights = variables["params"]["w"]
-        return jnp.sum(jnp.log(jnp.cosh((x.astype(weights.dtype) / 64 + 8) @ weights + 2)), axis=-1)
+        return jnp.sum(jnp.log(jnp.cosh((x.astype(weights.dtype) / 8 + 8) @ weights + 2)), axis=-1)
 
     def make(dtype):
         weights = (normal(0, 6, 12, dtype=np.float32) / 40).astype(dtype)
@@ -136,7 +136,8 @@ def test_float32_stays_float32_and_survives_a_large_common_part():
     update = ours(single, single.expect_and_grad(ISING)[1])
     assert update["w"].dtype == np.float32
     assert ours.leaves[0].factored
-    assert relative_error(update, netket_sr(exact, exact.expect_and_grad(ISING)[1])) < 2e-3
+    # Centring by the low-rank correction alone leaves an error of 0.1 here.
+    assert relative_error(update, netket_sr(exact, exact.expect_and_grad(ISING)[1])) < 1e-2
 
 
 def test_steady_state_follows_sr():

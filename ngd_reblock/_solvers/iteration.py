@@ -17,6 +17,7 @@ from ngd_reblock._status import Status, flag, has_answer
 from ngd_reblock._trees import Tree
 
 _DIVERGENCE = 1e6
+_STEPS_FOR_SCALE = 4
 _CHUNK_BYTES = 2**21
 _LONGEST_CHUNK = 64
 
@@ -72,24 +73,20 @@ class Rule:
         """One step. A failure sets the status and leaves the rest of the state as it was."""
         step = block_step(block, state.x, block.residual, mass.solve)
         info = StepInfo(trees.norm(step.misfit), trees.norm(block.residual))
-        early = jnp.where(state.steps < 8, info.residual_norm, 0)
-        scale = jnp.maximum(state.scale, jnp.maximum(info.rhs_norm, early)).astype(
-            state.scale.dtype
-        )
+        early = jnp.where(state.steps < _STEPS_FOR_SCALE, info.residual_norm, 0)
+        scale = jnp.maximum(state.scale, jnp.maximum(info.rhs_norm, early))
         status = jnp.maximum(state.status, flag(mass.raised, Status.STABILISED))
         if self.method.name == "sgd":  # The projections of the other methods cannot diverge.
-            growth = info.residual_norm > _DIVERGENCE * jnp.where(
-                state.scale > 0, state.scale, jnp.inf
-            )
+            has_grown = (scale > 0) & (info.residual_norm > _DIVERGENCE * scale)
             status = jnp.maximum(
-                status, flag(growth & (info.residual_norm > 10 * info.rhs_norm), Status.DIVERGED)
+                status, flag(has_grown & jnp.isfinite(info.residual_norm), Status.DIVERGED)
             )
         finite = jnp.isfinite(trees.norm(step.dual) + info.residual_norm)
         status = jnp.maximum(status, flag(~finite & has_answer(status), Status.NONFINITE))
         ok = has_answer(status)
         x = trees.where(ok, step.x, state.x)
         average = self.averaging.update(state.average, x, state.steps + 1, ok)
-        scale = jnp.where(ok, scale, state.scale)
+        scale = jnp.where(ok, scale, state.scale).astype(state.scale.dtype)
         return State(x, average, state.key, state.steps + ok, status, scale), info
 
     def is_running(self, state: State, stop: jax.Array) -> jax.Array:
