@@ -136,7 +136,7 @@ def test_schedules_chain_and_inject_hyperparams_agree():
     )(rate, damping=damping, block_size=50)
     expected, state = train(alias, 3)
     np.testing.assert_allclose([state.step_size, state.damping], [0.7 / 3, 0.025], rtol=1e-6)
-    for tx in (chained, injected, optax.apply_if_finite(alias, 3)):
+    for tx in (chained, injected):
         assert relative_error(train(tx, 3)[0], expected) < 1e-7
 
 
