@@ -189,6 +189,16 @@ def test_generated_rows_reach_beyond_32_bit_indices():
     np.testing.assert_allclose(solution.x, [2, 5])
 
 
+def test_long_generated_rows_need_little_more_memory_than_their_block():
+    def row(i):
+        return jax.random.uniform(jax.random.fold_in(KEY, i), (10**6,), jnp.float32), jnp.float32(1)
+
+    solve = jax.jit(
+        lambda: rb.solve(rb.sources.Generated(row, 10**9), key=KEY, block_size=1000, steps=3).x
+    )
+    assert solve.lower().compile().memory_analysis().temp_size_in_bytes < 2.2 * 4e9
+
+
 @pytest.mark.parametrize("sampler", ["uniform", "pooled_kdpp"])
 def test_a_continuous_source_recovers_a_polynomial(sampler):
     source = rb.sources.Continuous(

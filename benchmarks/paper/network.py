@@ -106,7 +106,7 @@ def main():
     options = harness.start(
         __doc__, ("train", "snapshots", "reg", "block_size", "speed"), seconds=0.0
     )
-    seconds = options.seconds or (20 if options.full else 0.2)
+    seconds = options.seconds or (15 if options.full else 0.2)
     folder = options.output / f"paper_snapshots_{'full' if options.full else 'quick'}"
     if rb.checkpoint.latest_step(folder) is None:
         rb.checkpoint.save(folder, train(options), step=0)

@@ -39,7 +39,8 @@ class Plan:
 
     Attributes:
         route: "one_block" factors the Gram matrix of all rows, "parameters" the small system
-            over the parameters, and "blocks" makes passes over the rows.
+            over the parameters, and "blocks" makes passes over the rows. A solve on fresh
+            blocks is "streamed".
         block_size: points or samples in the largest block that is factored.
         passes: the most passes that are made.
         rtol: passes stop at this relative residual. None runs them all.

@@ -18,6 +18,17 @@ RowFn = Callable[[Any], tuple[jax.Array, jax.Array]]
 Draw = Callable[[jax.Array, int], Tree]
 
 
+_LONG_ROW = 2**18
+
+
+def _map_rows(row_fn: RowFn, points: Tree) -> tuple[jax.Array, jax.Array]:
+    """Long rows are made one by one, lest each of `row_fn`'s temporaries be as large as a block."""
+    shapes = jax.eval_shape(jax.vmap(row_fn), points)
+    if any(leaf.size >= _LONG_ROW * len(leaf) for leaf in jax.tree.leaves(shapes)):
+        return jax.lax.map(row_fn, points)
+    return jax.vmap(row_fn)(points)
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Generated:
@@ -30,7 +41,7 @@ class Generated:
         checks.count("size", self.size)
 
     def rows(self, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.vmap(self.row_fn)(index)
+        return _map_rows(self.row_fn, index)
 
 
 @jax.tree_util.register_static
@@ -43,7 +54,7 @@ class Continuous:
     size = None
 
     def rows(self, points: Tree) -> tuple[jax.Array, jax.Array]:
-        return jax.vmap(self.row_fn)(points)
+        return _map_rows(self.row_fn, points)
 
 
 @jax.tree_util.register_dataclass
