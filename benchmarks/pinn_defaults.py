@@ -1,4 +1,4 @@
-"""`rb.reblock()` on every PINN example, beside fixed settings at equal time and scaled residuals."""
+"""`rb.reblock()` on each PINN example, beside fixed settings and with scaled residuals."""
 
 import importlib
 import math

@@ -16,8 +16,8 @@ def count(name: str, value: Any, *, least: int = 1, optional: bool = False) -> N
         return
     if isinstance(value, jax.Array):
         raise TypeError(
-            f"{name} sets the shape of the computation, so it cannot be a JAX array. Pass a Python int: "
-            f"use static_argnames in jax.jit, or static_args in optax.inject_hyperparams."
+            f"{name} sets the shape of the computation, so it cannot be a JAX array. Pass a Python "
+            "int: use static_argnames in jax.jit, or static_args in optax.inject_hyperparams."
         )
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an int, but is {value!r}.")

@@ -68,7 +68,7 @@ class Born(Weighted):
         logs = xp.asarray(log_amplitudes).real.astype(float)
         if logs.ndim != 1 or logs.size == 0 or (xp is np and not np.isfinite(logs.max())):
             raise ValueError(
-                "log_amplitudes must be a vector with no NaN or +Inf, and at least one finite entry."
+                "log_amplitudes must be a vector with a finite entry, and no NaN or +Inf."
             )
         super().__init__(xp.exp(2 * (logs - logs.max())))
 
