@@ -16,6 +16,10 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b, precision=HIGHEST)
 
 
+def adjoint(x: Any) -> Any:
+    return x.conj().swapaxes(-1, -2)
+
+
 def cast(value: jax.Array, dtype: Any) -> jax.Array:
     """`astype`, taking the real part where `dtype` is real."""
     return (value if jnp.issubdtype(dtype, jnp.complexfloating) else value.real).astype(dtype)

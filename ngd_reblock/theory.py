@@ -12,6 +12,7 @@ from ngd_reblock import _checks as checks
 from ngd_reblock._samplers.protocol import prepare
 from ngd_reblock._solvers.methods import Method
 from ngd_reblock._sources.matrices import DeviceMatrix, matrix_source
+from ngd_reblock._trees import adjoint
 
 __all__ = ["Analysis", "Bounds", "analyse"]
 
@@ -101,7 +102,7 @@ def analyse(
         raise ValueError("A and b must be finite.")
     subsets = _subsets(source, block_size, reg, sampler, draws, key)
     blocks = A[subsets]
-    shifted = blocks @ _adjoint(blocks) + reg * block_size * np.eye(block_size)
+    shifted = blocks @ adjoint(blocks) + reg * block_size * np.eye(block_size)
     chances = np.ones(len(subsets))
     if draws is None and sampler == "kdpp":
         chances = np.linalg.det(shifted / np.abs(shifted).max()).real.clip(0)
@@ -111,20 +112,20 @@ def analyse(
         masses = np.broadcast_to(step_size / block_size * np.eye(block_size), shifted.shape)
     elif reg == 0:
         inverses = np.linalg.pinv(blocks)
-        masses = _adjoint(inverses) @ inverses
+        masses = adjoint(inverses) @ inverses
     else:
         masses = np.linalg.inv(shifted)
     weight = np.zeros((len(A), len(A)), masses.dtype)
     np.add.at(weight, (subsets[:, :, None], subsets[:, None, :]), chances[:, None, None] * masses)
 
     # Through each block's gain Aᴴ M, which stays accurate where W̄ is nearly singular.
-    gains = inverses if step_size is None and reg == 0 else _adjoint(blocks) @ masses
+    gains = inverses if step_size is None and reg == 0 else adjoint(blocks) @ masses
     projection = np.tensordot(chances, gains @ blocks, 1)
     values, vectors = np.linalg.eigh(projection)
     rank = np.linalg.matrix_rank(A)
     values, vectors = values[len(values) - rank :], vectors[:, len(values) - rank :]
     target = chances @ (gains @ b[subsets][..., None])[..., 0]
-    solution = vectors @ (_adjoint(vectors) @ target / values)
+    solution = vectors @ (adjoint(vectors) @ target / values)
     ordinary, residual = np.linalg.lstsq(A, b)[0], b - A @ solution
     kicks = np.sum(np.abs(gains @ residual[subsets][..., None]) ** 2, axis=(1, 2))
 
@@ -144,10 +145,6 @@ def analyse(
         rate=float(values[0]) if rank else 0.0,
         bounds=bounds,
     )
-
-
-def _adjoint(x: np.ndarray) -> np.ndarray:
-    return x.conj().swapaxes(-1, -2)
 
 
 def _subsets(source: Any, count: int, reg: float, sampler: Any, draws: Any, key: Any) -> np.ndarray:

@@ -85,6 +85,9 @@ def netket_entry_points():
         "parameters": direction(*on_fixed_samples(nk.models.RBM(alpha=0.5))),
         "weights and chunks": direction(*weighted, block_size=16, rtol=1e-12),
         "solver": sr(state, state.expect_and_grad(H)[1]),
+        "given matrix": rbn.solver()(sr.lhs_constructor(state).to_dense(), flat(state.parameters))[
+            0
+        ],
         "born rows": source.rows(source._reader.read()).gram(),
     }
     return {name: flat(value) for name, value in results.items()}

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import netket as nk
 from flax import nnx
 
-from benchmarks.wavefunctions import MLP, Transformer
+from benchmarks.wavefunctions import MLP, ConvNet, Transformer
 
 CHAIN = nk.graph.Chain(6)
 SPINS = nk.hilbert.Spin(0.5, 6)
@@ -129,6 +129,7 @@ CASES = {
     "RBMSymm": (lambda: spins(nk.models.RBMSymm(CHAIN.translation_group(), alpha=2)), {}, "real"),
     "Jastrow": (lambda: spins(nk.models.Jastrow()), {}, "holomorphic"),
     "GCNN": (lambda: spins(nk.models.GCNN(CHAIN, layers=2, features=2, mode="fft")), {}, "complex"),
+    "convolutions": (lambda: spins(ConvNet(3)), {}, "real"),
     "autoregressive": (autoregressive, {}, "real"),
     "transformer": (lambda: spins(Transformer(patch=2, width=16, layers=1)), {}, "real"),
     "Slater": (lambda: fermions(nk.models.Slater2nd), {"mode": "real"}, "real"),

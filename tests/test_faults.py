@@ -139,6 +139,22 @@ def test_a_nan_batch_is_skipped_and_training_goes_on_but_not_quietly_for_ever():
         jax.effects_barrier()
 
 
+def test_a_nan_in_streamed_rows_skips_the_step():
+    tx, params = rb.reblock(block_size=4, stream_steps=3), jnp.ones(6)
+
+    @jax.jit
+    def step(state, scale):
+        def draw(key, count):
+            return scale * jax.random.normal(key, (count, 6)), jnp.zeros(count)
+
+        return tx.update(None, state, params, residual_fn=linear, draw=draw)
+
+    good, before = step(tx.init(params), 1.0)
+    bad, after = step(before, np.nan)
+    assert (np.any(good), np.any(bad), after.status) == (True, False, rb.Status.NONFINITE)
+    assert np.array_equal(flat(after.warm_start), flat(before.warm_start))
+
+
 @pytest.mark.parametrize("matrix", [A, 0 * A, A[:1]])
 def test_automatic_control_rests_at_an_exact_solution(matrix):
     tx, params = rb.reblock(), jnp.zeros(6)
@@ -180,6 +196,19 @@ def test_a_request_that_cannot_fit_is_refused_before_anything_is_allocated(point
 
     with pytest.raises(MemoryError, match=mend):
         jax.eval_shape(step, jax.ShapeDtypeStruct((points, 200), float))
+
+
+def test_netket_with_64_bit_mode_off_gives_float32_sr():
+    with jax.enable_x64(False):
+        H = nk.operator.Ising(SPINS, nk.graph.Chain(6), h=1.0, dtype=np.float32)
+        _, state = spins(nk.models.RBM(param_dtype=np.float32))
+        _, gradient = state.expect_and_grad(H)
+        S = nk.optimizer.qgt.QGTJacobianDense(state, diag_shift=0.01).to_dense()
+        updates = [ReBlocK(H)(state, gradient), solver()(S, gradient)[0]]
+        expected = np.linalg.solve(np.float64(S), flat(gradient))
+    for update in updates:
+        assert {leaf.dtype for leaf in jax.tree.leaves(update)} == {np.dtype("float32")}
+        assert relative_error(update, expected) < 1e-3
 
 
 VMC_ROUTES = [{}, dict(block_size=8), dict(block_size=8, stream_steps=2)]

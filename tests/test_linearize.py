@@ -124,21 +124,22 @@ def test_linen_models_are_factored_around_a_dense_convolution():
     model = nn.Sequential(layers())
     params = model.init(jax.random.key(0), jnp.ones((6, 1)))
     params = jax.tree.map(lambda x: x.astype(float), params)
-    assert check(model.apply, params, normal(0, 4, 6, 1)) == [(18, 16), (16, 4)]
+    assert check(model.apply, params, normal(0, 4, 6, 1)) == [(16,), (18, 16), (4,), (16, 4)]
 
 
 def test_nnx_models_are_factored():
     rngs = nnx.Rngs(0)
     linear = [nnx.Linear(a, b, param_dtype=float, rngs=rngs) for a, b in [(5, 12), (12, 1)]]
     graph, params = nnx.split(nnx.Sequential(linear[0], jnp.tanh, linear[1]))
-    assert check(lambda p, x: nnx.merge(graph, p)(x), params, normal(0, 4, 5)) == [(5, 12)]
+    assert check(lambda p, x: nnx.merge(graph, p)(x), params, normal(0, 4, 5)) == [(12,), (5, 12)]
 
 
 def test_equinox_models_are_factored_whole_or_partitioned():
     model = eqx.nn.MLP(5, 1, 12, 2, activation=jnp.tanh, key=jax.random.key(0))
     params, static = eqx.partition(model, eqx.is_array)
     batch = normal(0, 4, 5)
-    assert check(lambda p, x: eqx.combine(p, static)(x), params, batch) == [(12, 5), (12, 12)]
+    factored = check(lambda p, x: eqx.combine(p, static)(x), params, batch)
+    assert factored == [(12, 5), (12,), (12, 12), (12,)]
     _, rows = reference_jacobian(lambda p, x: eqx.combine(p, static)(x), params, batch)
     assert relative_error(rb.linearize(lambda m, x: m(x), model, batch).to_dense(), rows) < 1e-12
 
@@ -222,9 +223,66 @@ def test_float32_stays_float32():
 def test_dense_can_be_forced_and_each_leaf_gives_its_reason():
     params, batch = mlp_params([5, 12, 1]), normal(0, 4, 5)
     assert check(mlp, params, batch, dense=True) == []
-    bias, weight, *_ = rb.linearize(mlp, params, batch).leaves
+    bias, weight, last_bias, _ = rb.linearize(mlp, params, batch).leaves
     assert str(weight) == "[0]['w'] (5, 12): factored (1 outer product, cost 17 against 60 dense)"
-    assert not bias.factored
+    assert str(bias) == "[0]['b'] (12,): factored (it shares a factor with its weight)"
+    assert not last_bias.factored
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_bias_adds_no_product_to_the_gram_matrix(transposed):
+    def residual(p, x):
+        return jnp.tanh((p["w"] @ x if transposed else x @ p["w"]) + p.get("b", 0)).sum()
+
+    def flops(params):
+        def gram(params, batch):
+            return rb.sources.Jacobian(residual, params, None).rows(batch).gram()
+
+        return jax.jit(gram).lower(params, normal(0, 400, 30)).compile().cost_analysis()["flops"]
+
+    plain = {"w": normal(1, 30, 30)}
+    assert flops(plain | {"b": normal(2, 30)}) < 1.1 * flops(plain)
+
+
+def test_large_rows_are_made_and_scaled_in_chunks():
+    params, batch = mlp_params([60, 200, 1]), normal(0, 384, 60)
+    _, rows = reference_jacobian(mlp, params, batch)
+    gram = jax.jit(lambda p: rb.sources.Jacobian(mlp, p, None, dense=True).rows(batch).gram())
+    assert relative_error(gram(params), rows @ rows.T / 384) < 1e-12
+
+
+@given(
+    rank=st.integers(1, 2),
+    stride=st.integers(1, 2),
+    dilations=st.tuples(st.integers(1, 2), st.integers(1, 2)),
+    padding=st.tuples(st.integers(-1, 2), st.integers(0, 2)),
+    groups=st.sampled_from([(1, 1), (2, 1), (1, 2)]),
+    channels_last=st.booleans(),
+    dtype=st.sampled_from([np.float64, np.complex128]),
+)
+def test_convolutions_match_autodiff(
+    rank, stride, dilations, padding, groups, channels_last, dtype
+):
+    image, kernel = (2, 4, *(7, 6)[:rank]), (6, 4 // groups[0], *(3, 2)[:rank])
+    layout = None
+    if channels_last:
+        image, kernel = (2, *image[2:], 4), (*kernel[2:], kernel[1], 6)
+        layout = (f"N{'HW'[:rank]}C", f"{'HW'[:rank]}IO", f"N{'HW'[:rank]}C")
+
+    def residual(p, x):
+        spacing = ([stride] * rank, [padding] * rank, *([gap] * rank for gap in dilations))
+        y = jax.lax.conv_general_dilated(x * p["gain"], p["w"], *spacing, layout, *groups)
+        return jnp.sum(jnp.sin(y / 9) * normal(3, *y.shape))
+
+    params = {"w": normal(0, *kernel, dtype=dtype), "gain": normal(1, *image, dtype=dtype)}
+    batch = normal(2, 3, *image)
+    ours = jax.jit(lambda p: rb.linearize(residual, p, batch).to_dense())
+    assert "stablehlo.convolution" not in ours.lower(params).as_text()
+    # Point by point, since JAX cannot map the gradient of every grouped convolution.
+    vector, restore = as_reals(params)
+    gradient = jax.grad(lambda v, x: residual(restore(v), x).real)
+    expected = jax.lax.map(lambda x: gradient(vector, x), batch)
+    assert relative_error(ours(params)[:: 1 + (dtype is np.complex128)], expected) < 1e-12
 
 
 def test_the_jacobian_is_never_built():

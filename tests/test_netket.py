@@ -9,6 +9,7 @@ from netket.optimizer.qgt import QGTJacobianDense, QGTJacobianPyTree
 
 import ngd_reblock as rb
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, _direction, born_source, solver
+from ngd_reblock.netket._energies import BatchReader
 from tests.helpers import flat, normal, relative_error
 from tests.states import CASES, ISING, MLP, SPINS, Layers, full_sum, rbm, spins
 
@@ -79,10 +80,10 @@ def test_both_drivers_follow_spring_with_schedules_and_compile_once(make):
     plain = nk.driver.VMC(
         ISING, SGD, variational_state=make()[1], preconditioner=ReBlocK(ISING, **settings)
     )
+    _direction.held_direction.clear_cache()
     for driver in (plain, VMC_ReBlocK(ISING, SGD, variational_state=make()[1], **settings)):
-        compiled = _direction.held_direction._cache_size()
         driver.run(4, show_progress=False)
-        assert _direction.held_direction._cache_size() == compiled + 1
+        assert _direction.held_direction._cache_size() == 1
         assert (
             relative_error(
                 flat(driver.state.parameters) - start, flat(theirs.state.parameters) - start
@@ -107,6 +108,28 @@ def test_the_driver_serves_loggers_observables_callbacks_and_a_change_of_n_sampl
     assert not log["ReBlocK"]["status"].values.any()
     assert driver.preconditioner.plan.route == "blocks"
     assert "ReBlocK._solve" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("chunk_size", [None, 2])
+def test_local_energies_skip_padding_and_equal_netkets(chunk_size):
+    evaluated = []
+
+    def log_psi(variables, x, **_):
+        jax.debug.callback(lambda x: evaluated.append(len(x)), x)
+        return jnp.log(jnp.cosh(x @ variables["params"]["w"])).sum(-1)
+
+    H = nk.operator.Heisenberg(SPINS, nk.graph.Chain(6)) + nk.operator.spin.sigmay(SPINS, 0)
+    variables = {"params": {"w": normal(0, 6, 3, dtype=complex) / 3}}
+    sampler = nk.sampler.MetropolisLocal(SPINS, n_chains=2)
+    state = nk.vqs.MCState(
+        sampler, apply_fun=log_psi, variables=variables, n_samples=398, chunk_size=chunk_size
+    )
+    expected = jax.block_until_ready(state.local_estimators(H).data)
+    connected, elements = H.get_conn_padded(state.samples)
+    moves = np.sum((elements != 0) & np.any(connected != state.samples[..., None, :], axis=-1))
+    evaluated.clear()
+    assert relative_error(BatchReader(state, H).read().energies, expected) < 1e-13
+    assert 398 + moves <= sum(evaluated) < 398 + moves + 512 < 398 + elements.size
 
 
 def test_the_norm_constraint_clips_the_update_and_not_the_warm_start():

@@ -108,8 +108,8 @@ def centre(rows: Rows, term_weights: list[jax.Array]) -> Rows | CentredRows:
     if jnp.finfo(rows.dtype).bits < 64:
         factors = tuple(leaf and without_common_part(leaf) for leaf in factors)
     roots = jnp.sqrt(weights)
-    part = Part(part.residual - mean(part.residual), part.dense - mean(part.dense), factors)
-    rows = replace(rows, parts=(part.scaled(roots),))
+    part = Part(part.residual - mean(part.residual), part.dense, factors)
+    rows = replace(rows, parts=(part.scaled(roots, mean(part.dense)),))
     if not factors:
         return rows
     return CentredRows(rows, roots, [rows.rmatvec(u) for u in _spread(rows, roots).T])

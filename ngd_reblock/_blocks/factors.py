@@ -16,12 +16,14 @@ class Factors:
     """Row (point, output) is Σ_t left[point, output, t] ⊗ right[point, output, t].
 
     A factor that all outputs of a point share, such as a layer's input, has an output axis of
-    length one. `runs` places the outer product in the weight, as in `OuterSum`.
+    length one. `runs` places the outer product in the weight, as in `OuterSum`. Scaling goes to
+    the layer's input, which leaves the other factor the same array as the bias's.
     """
 
     left: jax.Array
     right: jax.Array
     runs: tuple[int, ...] = field(metadata=dict(static=True))
+    input_is_left: bool = field(metadata=dict(static=True))
 
     @property
     def terms(self) -> int:
@@ -64,9 +66,9 @@ class Factors:
         return jax.vmap(jax.vmap(self._to_weight_order))(matrices)
 
     def scaled(self, factors: jax.Array) -> "Factors":
-        return replace(
-            self, right=self.right * factors[:, None, None, None].astype(self.right.dtype)
-        )
+        side = self.left if self.input_is_left else self.right
+        side = side * factors[:, None, None, None].astype(side.dtype)
+        return replace(self, left=side) if self.input_is_left else replace(self, right=side)
 
     def _to_weight_order(self, matrix: jax.Array) -> jax.Array:
         split = matrix.reshape([self.runs[axis] for axis in self._order])

@@ -1,14 +1,16 @@
 """Find the outer products in a gradient's jaxpr. No other file reads jaxprs.
 
 The jaxpr is replayed with nested calls inlined and repeated equations merged, recording what
-made each value. Each output is then followed back through linear layout operations. If every
-branch ends in a `dot_general`, that product's operands are the factors.
+made each value. Convolutions are replayed as products over patches. Each output is then followed
+back through linear layout operations. If every branch ends in a `dot_general`, that product's
+operands are the factors.
 """
 
 import math
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,9 +19,10 @@ import numpy as np
 from jax.extend import core
 
 from ngd_reblock._blocks.outer import NotFactorable, OuterSum, Side
+from ngd_reblock._blocks.patches import convolve
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"}
-_SAME_ORDER = {
+_SAME_VALUES = {
     "reshape",
     "squeeze",
     "expand_dims",
@@ -29,8 +32,8 @@ _SAME_ORDER = {
     "copy_p",
     "name",
     "sharding_constraint",
-    "convert_element_type",
 }
+_CASTS = {"convert_element_type", "real"}
 
 UNUSED = "the residual does not depend on it"
 
@@ -63,19 +66,33 @@ def find_factors(
     try:
         nodes = _replay(closed.jaxpr, closed.consts, [_Node(cotangent, varies=True)], {})
         aux, leaves = jax.tree.unflatten(structure, [jnp.asarray(node.value) for node in nodes])
-        return (
-            aux,
-            leaves,
-            [_factors_or_reason(node) for node in jax.tree.unflatten(structure, nodes)[1]],
-        )
+        return aux, leaves, _factor_leaves(jax.tree.unflatten(structure, nodes)[1])
     except Exception as error:  # Jaxprs change between releases; dense rows are always right.
-        warnings.warn(
-            f"ngd_reblock could not read this model's jaxpr under JAX {jax.__version__} "
-            f"({error!r}), so it uses dense rows: exact, but slower. Please report this.",
-            stacklevel=2,
-        )
+        _warn_unreadable(error, "dense rows")
         aux, leaves = gradient(cotangent)
         return aux, leaves, ["its jaxpr could not be read"] * len(leaves)
+
+
+def with_patches(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """`function`, with the convolutions that are faster so done as products over patches."""
+
+    def rewritten(x: jax.Array) -> jax.Array:
+        closed = jax.make_jaxpr(function)(x)
+        try:
+            return _replay(closed.jaxpr, closed.consts, [_Node(x)], {})[0].value
+        except Exception as error:
+            _warn_unreadable(error, "the model as it is")
+            return function(x)
+
+    return rewritten
+
+
+def _warn_unreadable(error: Exception, fallback: str) -> None:
+    warnings.warn(
+        f"ngd_reblock could not read this model's jaxpr under JAX {jax.__version__} "
+        f"({error!r}), so it uses {fallback}: exact, but slower. Please report this.",
+        stacklevel=3,
+    )
 
 
 def _replay(
@@ -96,11 +113,20 @@ def _replay(
             outputs = _replay(
                 getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs, seen
             )
+        elif equation.primitive.name == "conv_general_dilated" and _wants_patches(inputs[1]):
+            shapes = [atom.aval for atom in equation.invars]
+            product = jax.make_jaxpr(partial(convolve, **equation.params))(*shapes)
+            outputs = _replay(product.jaxpr, product.consts, inputs, seen)
         else:
             key = _identity(equation, inputs)
             outputs = seen[key] = seen.get(key) or _evaluate(equation, inputs)
         nodes.update(zip(equation.outvars, outputs))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _wants_patches(kernel: _Node) -> bool:
+    """A weight's gradient has the cotangent as its kernel. For the rest a GPU has cuDNN."""
+    return kernel.varies or jax.default_backend() == "cpu"
 
 
 def _identity(equation: Any, inputs: Sequence[_Node]) -> Hashable:
@@ -124,6 +150,31 @@ def _evaluate(equation: Any, inputs: Sequence[_Node]) -> list[_Node]:
     return [_Node(value, varies, primitive.name, equation.params, inputs) for value in values]
 
 
+def _factor_leaves(nodes: Sequence[_Node]) -> list[OuterSum | str]:
+    """A bias's gradient is often a weight's factor g. As 1 ⊗ g it shares that factor's work."""
+    found = [_factors_or_reason(node) for node in nodes]
+    owners = {
+        side.key: (position, side)
+        for position, leaf in enumerate(found)
+        if isinstance(leaf, OuterSum) and leaf.terms == 1
+        for side in leaf.pairs[0]
+        if side.varies and not all(both.varies for both in leaf.pairs[0])
+    }
+    for position, node in enumerate(nodes):
+        if isinstance(found[position], str) and _origin(node) in owners:
+            owner, side = owners[_origin(node)]
+            one = Side(jnp.ones((1, 1), side.value.dtype), "one", varies=False)
+            found[position] = OuterSum(((one, side),), (1, _size(node)), bias_of=owner)
+    return found
+
+
+def _origin(node: _Node) -> _Node:
+    """The earliest node that holds the same numbers in the same order."""
+    permutes = node.operation == "reshape" and node.params.get("dimensions") is not None
+    same = node.operation in _SAME_VALUES and not permutes
+    return _origin(node.inputs[0]) if same and _size(node.inputs[0]) == _size(node) else node
+
+
 def _factors_or_reason(node: _Node) -> OuterSum | str:
     if not node.varies:
         return UNUSED
@@ -141,7 +192,7 @@ def _follow(node: _Node) -> OuterSum:
         return _follow(inputs[0]) + _follow(inputs[1])
     if operation == "transpose":
         return _follow(inputs[0]).transposed(inputs[0].value.shape, node.params["permutation"])
-    if operation in _SAME_ORDER | {"real"} and _size(inputs[0]) == _size(node):
+    if operation in _SAME_VALUES | _CASTS and _size(inputs[0]) == _size(node):
         found = _follow(inputs[0])
         if operation == "reshape" and node.params.get("dimensions") is not None:
             found = found.transposed(inputs[0].value.shape, node.params["dimensions"])
@@ -186,6 +237,7 @@ def _operands(node: _Node) -> OuterSum:
         if width <= 1:
             raise NotFactorable("it is a vector")
         value = jnp.transpose(operand.value, (*summed, *free)).reshape(-1, width)
-        sides.append(Side(value, (operand, tuple(summed)), operand.varies))
+        key = _origin(operand) if len(value) == 1 else (operand, tuple(summed))
+        sides.append(Side(value, key, operand.varies))
     left, right = sides
     return OuterSum(((left, right),), (left.value.shape[1], right.value.shape[1]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ class JacobianBlock:
     _rows: SpreadRows
     _columns: Columns = field(metadata=dict(static=True))
     leaves: tuple[LeafReport, ...] = field(metadata=dict(static=True))
-    _total_weight: float = field(metadata=dict(static=True))  # The k of the step's reg·k.
+    _total_weight: float = field(metadata=dict(static=True))
 
     @property
     def residual(self) -> jax.Array:
@@ -84,6 +84,11 @@ class JacobianBlock:
         Unless holomorphic, a complex leaf gives columns for its real parts, then its imaginary.
         """
         return self._rows.to_dense()
+
+
+def total_weight(block: Any, points: int) -> float:
+    """The k of the step's reg·k: the number of points, unless the rows are already weighted."""
+    return block._total_weight if isinstance(block, JacobianBlock) else points
 
 
 def linearize(
@@ -141,8 +146,8 @@ def jacobian_block(
     columns: Columns,
     settings: RowSettings,
     finish: Finish,
-    total_weight: float,
+    weight: float,
 ) -> JacobianBlock:
     bound = [columns.bind(term, params) for term in terms]
     rows = spread_rows(bound, columns.select(params), settings, finish)
-    return JacobianBlock(rows, columns, leaf_reports(columns, rows.local), total_weight)
+    return JacobianBlock(rows, columns, leaf_reports(columns, rows.local), weight)

@@ -38,6 +38,7 @@ class OuterSum:
 
     pairs: tuple[tuple[Side, Side], ...]
     runs: tuple[int, ...]
+    bias_of: int | None = None  # The leaf that has this one's right factor too.
 
     @property
     def terms(self) -> int:

@@ -1,5 +1,7 @@
 """The rows of one loss term: a dense matrix for some leaves, factors for the rest."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -7,6 +9,8 @@ import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._blocks.factors import Factors
+
+_LARGE_BYTES = 2**24
 
 
 @jax.tree_util.register_dataclass
@@ -38,16 +42,17 @@ class Part:
             return self
         return jax.tree.map(lambda x: jnp.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), self)
 
-    def grouped(self, size: int) -> "Part":
-        """Parts of `size` points, stacked along a new leading axis."""
-        padded = self.padded(size)
-        return jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), padded)
+    def map_windows(self, function: Callable[["Part"], jax.Array], size: int) -> jax.Array:
+        """`function` of each run of `size` points, stacked. The rows are read where they lie."""
+        starts = jnp.arange(0, self.points, size)
+        return jax.lax.map(lambda start: function(self.window(start, size)), starts)
 
-    def scaled(self, factors: jax.Array) -> "Part":
+    def scaled(self, factors: jax.Array, dense_origin: jax.Array | int = 0) -> "Part":
+        """Each point's rows times its factor, with the dense ones measured from `dense_origin`."""
         factors = factors.astype(self.residual.real.dtype)
         return Part(
             self.residual * factors[:, None],
-            self.dense * factors[:, None, None],
+            _rescale(self.dense, dense_origin, factors[:, None, None]),
             tuple(leaf and leaf.scaled(factors) for leaf in self.factors),
         )
 
@@ -68,3 +73,16 @@ class Part:
             for ours, theirs in zip(left.T, right.T):
                 total -= ours[:, None] * theirs.conj()
         return total
+
+
+def _rescale(rows: jax.Array, origin: jax.Array | int, factors: jax.Array) -> jax.Array:
+    """Large rows are overwritten in a loop. Otherwise XLA makes a copy for each of their uses."""
+    size = len(rows) // math.gcd(len(rows), 32)
+    if rows.size * rows.dtype.itemsize < _LARGE_BYTES or size == len(rows):
+        return (rows - origin) * factors
+
+    def overwrite(turn: jax.Array, rows: jax.Array) -> jax.Array:
+        old, scale = (jax.lax.dynamic_slice_in_dim(x, turn * size, size) for x in (rows, factors))
+        return jax.lax.dynamic_update_slice_in_dim(rows, (old - origin) * scale, turn * size, 0)
+
+    return jax.lax.fori_loop(0, len(rows) // size, overwrite, rows)

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ngd_reblock._blocks.cholesky import factorise
 from ngd_reblock._blocks.devices import Devices
 from ngd_reblock._blocks.part import Part
-from ngd_reblock._trees import matmul
+from ngd_reblock._trees import adjoint, matmul
 
 SMALL_BLOCK_ROWS = 64
 _ROWS_AT_ONCE = 512
@@ -71,9 +72,9 @@ class Sketch:
         jitter = 100 * math.sqrt(len(pivot_gram)) * jnp.finfo(largest.dtype).eps * largest
         inverse = factorise(pivot_gram, jitter).inverse()
         low_rank = [
-            matmul(c, _adjoint(inverse)).reshape(*b.shape[:2], -1) for c, b in zip(columns, blocks)
+            matmul(c, adjoint(inverse)).reshape(*b.shape[:2], -1) for c, b in zip(columns, blocks)
         ]
-        remainders = [b - matmul(f, _adjoint(f)) for b, f in zip(blocks, low_rank)]
+        remainders = [b - matmul(f, adjoint(f)) for b, f in zip(blocks, low_rank)]
         trace = devices.sum(sum(jnp.trace(b, axis1=1, axis2=2).real.sum() for b in blocks))
         return cls(low_rank, remainders, trace, tuple(sizes), devices)
 
@@ -85,7 +86,7 @@ class Sketch:
             for blocks in self.remainders
         ]
         whitened = [matmul(w, f).reshape(-1, f.shape[-1]) for w, f in zip(whiteners, self.low_rank)]
-        overlap = self.devices.sum(sum(matmul(_adjoint(g), g) for g in whitened))
+        overlap = self.devices.sum(sum(matmul(adjoint(g), g) for g in whitened))
         core = factorise(overlap, 1).inverse()
         return SketchFactor(whiteners, whitened, core, shift, self.sizes, self.devices)
 
@@ -93,36 +94,36 @@ class Sketch:
 def sketch_rows(parts: Sequence[Part], devices: Devices, block_size: int) -> Sketch:
     """The pivot block has `block_size` points, shared out among the parts and the devices."""
     total = sum(part.points for part in parts) * devices.count
-    grouped, blocks, pivots = [], [], []
+    padded, blocks, choices, pivots = [], [], [], []
     for part in parts:
         size = max(1, min(part.points, block_size, SMALL_BLOCK_ROWS // part.outputs))
-        grouped.append(part.grouped(size))
-        blocks.append(jax.vmap(lambda group: group.cross(group))(grouped[-1]))
+        padded.append(part.padded(size))
+        blocks.append(padded[-1].map_windows(lambda group: group.cross(group), size))
         norms = jnp.diagonal(blocks[-1], axis1=1, axis2=2).real.reshape(-1, part.outputs).sum(1)
         chosen = heavy_sample(norms[: part.points], math.ceil(block_size * part.points / total))
+        choices.append(chosen)
         pivots.append(devices.gather(jax.tree.map(lambda x, index=chosen: x[index], part)))
 
     def against_pivots(part: Part) -> jax.Array:
         return jnp.concatenate([part.cross(pivot) for pivot in pivots], axis=1)
 
-    def columns(groups: Part) -> jax.Array:
-        count, points, outputs = groups.residual.shape
-        flat = jax.tree.map(lambda x: x.reshape(count * points, *x.shape[2:]), groups)
-        pieces = jax.lax.map(
-            against_pivots, flat.grouped(min(flat.points, max(1, _ROWS_AT_ONCE // outputs)))
-        )
-        return pieces.reshape(-1, pieces.shape[-1])[: flat.residual.size]
+    def columns_of(part: Part) -> jax.Array:
+        count = math.ceil(part.residual.size / _ROWS_AT_ONCE)
+        size = math.ceil(part.points / count)
+        pieces = part.padded(size).map_windows(against_pivots, size)
+        return jax.lax.collapse(pieces, 0, 2)[: part.residual.size]
 
-    pivot_gram = jnp.concatenate([against_pivots(pivot) for pivot in pivots])
+    columns = [columns_of(part) for part in padded]
+    pivot_rows = [
+        devices.gather(whole.reshape(*part.residual.shape, -1)[chosen])
+        for whole, part, chosen in zip(columns, padded, choices)
+    ]
+    pivot_gram = jnp.concatenate([jax.lax.collapse(rows, 0, 2) for rows in pivot_rows])
     sizes = [part.residual.size for part in parts]
-    return Sketch.of(pivot_gram, [columns(groups) for groups in grouped], blocks, sizes, devices)
+    return Sketch.of(pivot_gram, columns, blocks, sizes, devices)
 
 
 def heavy_sample(weights: jax.Array, count: int) -> jax.Array:
-    """Distinct indices in proportion to `weights`. The key is fixed: pivots only set the speed."""
-    noise = jax.random.gumbel(jax.random.key(0), weights.shape, weights.dtype)
+    """Distinct indices in proportion to `weights`. The seed is fixed: pivots only set the speed."""
+    noise = np.random.default_rng(0).gumbel(size=weights.shape).astype(weights.dtype)
     return jax.lax.top_k(jnp.log(weights) + noise, count)[1]
-
-
-def _adjoint(x: jax.Array) -> jax.Array:
-    return x.conj().swapaxes(-1, -2)

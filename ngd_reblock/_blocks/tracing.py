@@ -19,6 +19,9 @@ from ngd_reblock._blocks.rows import Rows
 from ngd_reblock._blocks.terms import Term, flat_residual, map_points
 from ngd_reblock._trees import Tree
 
+_CHUNK_BYTES = 2**22
+_FEWEST_IN_A_CHUNK = 32
+
 
 @dataclass(frozen=True)
 class RowSettings:
@@ -34,6 +37,12 @@ class _Found:
     runs: tuple[int, ...]
     terms: int
     varies: tuple[bool, bool]
+    bias_of: int | None
+
+    @property
+    def width(self) -> int:
+        """Entries in a pair of factors, less those that are a weight's."""
+        return factor_width(self.runs) if self.bias_of is None else 1
 
 
 @dataclass(frozen=True)
@@ -77,9 +86,7 @@ class Jacobian:
         holomorphic = settings.holomorphic
         gradients = tuple(_trace(term, params, holomorphic) for term in terms)
         specs = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in params)
-        factored, reasons = zip(
-            *(_choose(spec, [g.leaves[i] for g in gradients]) for i, spec in enumerate(specs))
-        )
+        factored, reasons = zip(*(_choose(i, specs, gradients) for i in range(len(specs))))
         dtype = jnp.result_type(jnp.float32, *params)
         jacobian = cls(
             gradients, specs, factored, reasons, dtype if holomorphic else jnp.finfo(dtype).dtype
@@ -100,19 +107,34 @@ class Jacobian:
                     stored, gram, product = stored + size, gram + size, product + size
                 elif isinstance(leaf, _Found):
                     split = size // spec.size
-                    stored += split * leaf.terms * factor_width(leaf.runs)
-                    gram += split**2 * leaf.terms**2 * factor_width(leaf.runs)
+                    stored += split * leaf.terms * leaf.width
+                    gram += split**2 * leaf.terms**2 * leaf.width
                     product += split * leaf.terms * size
             costs.append(TermCost(gradient.output.size, stored, gram, product))
         return Costs(costs, sum(flat_size(spec, self.dtype) for spec in self.specs), self.dtype)
 
     def rows(self, terms: Sequence[Term], devices: Devices, chunk_size: int | None = None) -> Rows:
         """The unscaled rows at the terms' points."""
-        parts = [
-            map_points(partial(self._at_point, gradient), term.points, chunk_size)
-            for gradient, term in zip(self.gradients, terms)
-        ]
+        parts = []
+        for gradient, term, cost in zip(self.gradients, terms, self.costs().terms):
+            point_bytes = cost.outputs * cost.stored * jnp.dtype(self.dtype).itemsize
+            chunk = _cache_sized(term.size, point_bytes, chunk_size)
+            part = map_points(partial(self._at_point, gradient), term.points, chunk)
+            parts.append(self._share_biases(part, gradient))
         return Rows(tuple(parts), self.specs, self.factored, self.reasons, devices)
+
+    def _share_biases(self, part: Part, gradient: _Gradient) -> Part:
+        """Give each bias its weight's own array, so that XLA forms their inner products once."""
+        positions = [position for position, factored in enumerate(self.factored) if factored]
+        factors = dict(zip(positions, part.factors))
+        for position, bias in factors.items():
+            leaf = gradient.leaves[position]
+            if bias and isinstance(leaf, _Found) and leaf.bias_of is not None:
+                weight = factors[leaf.bias_of]
+                assert weight is not None
+                shared = weight.right if weight.input_is_left else weight.left
+                factors[position] = replace(bias, right=shared)
+        return replace(part, factors=tuple(factors.values()))
 
     def _at_point(self, gradient: _Gradient, point: Tree) -> Part:
         is_real = not jnp.issubdtype(self.dtype, jnp.complexfloating)
@@ -132,7 +154,7 @@ class Jacobian:
                     (side if varies else side[:1]).astype(self._factor_dtype(side))
                     for side, varies in zip(pair, leaf.varies)
                 )
-                factors.append(Factors(left, right, leaf.runs))
+                factors.append(Factors(left, right, leaf.runs, not leaf.varies[0]))
             elif factored:
                 factors.append(None)
         return Part(residual[0].astype(self.dtype), dense, tuple(factors))
@@ -140,6 +162,15 @@ class Jacobian:
     def _factor_dtype(self, side: jax.Array) -> Any:
         real = jnp.finfo(self.dtype).dtype
         return jnp.result_type(real, 1j) if jnp.iscomplexobj(side) else real
+
+
+def _cache_sized(points: int, point_bytes: int, most: int | None) -> int | None:
+    """On a CPU, large rows are made faster in chunks whose temporaries stay in the cache."""
+    if jax.default_backend() != "cpu" or points * point_bytes < 8 * _CHUNK_BYTES:
+        return most
+    best = min(max(_CHUNK_BYTES // point_bytes, _FEWEST_IN_A_CHUNK), most or points)
+    # Cutting off the padding of a last chunk would copy all the rows.
+    return next((size for size in range(best, best // 4, -1) if points % size == 0), most)
 
 
 def _trace(term: Term, params: Vector, holomorphic: bool) -> _Gradient:
@@ -173,15 +204,18 @@ def _trace(term: Term, params: Vector, holomorphic: bool) -> _Gradient:
 
 def _describe(found: OuterSum) -> _Found:
     left, right = (any(side.varies for side in sides) for sides in zip(*found.pairs))
-    return _Found(found.runs, found.terms, (left, right))
+    return _Found(found.runs, found.terms, (left, right), found.bias_of)
 
 
 def _stack(found: OuterSum) -> list[jax.Array]:
     return [jnp.concatenate([side.value for side in sides]) for sides in zip(*found.pairs)]
 
 
-def _choose(spec: jax.ShapeDtypeStruct, uses: Sequence[_Found | str]) -> tuple[bool, str]:
+def _choose(
+    position: int, specs: Sequence[jax.ShapeDtypeStruct], gradients: Sequence[_Gradient]
+) -> tuple[bool, str]:
     """Whether to factor a leaf, and why. All terms must agree, as their rows meet in the Gram."""
+    spec, uses = specs[position], [gradient.leaves[position] for gradient in gradients]
     for use in uses:
         if isinstance(use, str) and use != UNUSED:
             return False, use
@@ -190,6 +224,10 @@ def _choose(spec: jax.ShapeDtypeStruct, uses: Sequence[_Found | str]) -> tuple[b
         return False, UNUSED
     if len({use.runs for use in found}) > 1:
         return False, "the loss terms contract different axes"
+    if found[0].bias_of is not None:
+        if all(_choose(use.bias_of or 0, specs, gradients)[0] for use in found):
+            return True, "it shares a factor with its weight"
+        return False, "its weight is dense"
     terms = max(use.terms for use in found)
     cost = terms**2 * factor_width(found[0].runs)
     reason = f"{terms} outer product{'s' * (terms > 1)}, cost {cost:,} against {spec.size:,} dense"

@@ -21,7 +21,7 @@ from ngd_reblock._optax.update import (
     take_step,
     warn_of_skips,
 )
-from ngd_reblock._samplers.protocol import resolve
+from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._solvers.plan import Settings
 from ngd_reblock._sources.functions import Jacobian
 from ngd_reblock._trees import Tree
@@ -79,11 +79,9 @@ def reblock(
     checks.number("momentum", momentum, below=1, schedule=True)
     for weight in jax.tree.leaves(weights):
         checks.number("weights", weight)
-    checks.count("stream_steps", stream_steps, optional=True)
+    sampler = for_stream(sampler, stream_steps)
     if stream_steps is not None and block_size is None:
         raise ValueError("stream_steps needs block_size, the number of points in each step.")
-    if stream_steps is None and sampler != "uniform":
-        raise ValueError("sampler chooses streamed rows, so it needs stream_steps.")
     settings = Settings(
         chunk_size, dense, block_size=block_size, passes=passes, rtol=rtol, prefer_exact=True
     )
@@ -91,7 +89,7 @@ def reblock(
     given = Hyperparameters(learning_rate, damping, momentum)
     return optax.GradientTransformationExtraArgs(
         lambda params: initial_state(_columns(params, mask).select(params)),
-        _Update(options, given, weights, mask, resolve(sampler), seed),
+        _Update(options, given, weights, mask, sampler, seed),
     )
 
 

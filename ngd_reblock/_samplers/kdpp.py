@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _checks as checks
+from ngd_reblock._blocks.linearize import total_weight
 from ngd_reblock._blocks.matrix import as_block
 from ngd_reblock._blocks.terms import point_count
 from ngd_reblock._samplers.spectral import SpectralDPP
@@ -106,7 +107,7 @@ def _split(key: jax.Array) -> tuple[jax.Array, ...]:
 @partial(jax.jit, static_argnums=4)
 def _thin(key: jax.Array, block: Any, pool: Tree, reg: jax.Array, count: int) -> Tree:
     size = point_count(pool, "the pool")
-    gram = block.gram() * size / getattr(block, "_total_weight", size)
+    gram = block.gram() * size / total_weight(block, size)
     # A point with several rows is one item, whose features are those rows side by side.
     kernel = jnp.trace(gram.reshape(size, -1, size, len(gram) // size), axis1=1, axis2=3)
     sound = jnp.isfinite(jnp.diagonal(kernel))

@@ -4,6 +4,7 @@ from typing import Any, Protocol
 
 import jax
 
+from ngd_reblock import _checks as checks
 from ngd_reblock._samplers.kdpp import KDPP, PooledKDPP
 from ngd_reblock._samplers.uniform import Uniform
 
@@ -30,6 +31,14 @@ def resolve(sampler: Any) -> Any:
             f"but is {sampler!r}."
         )
     return sampler
+
+
+def for_stream(sampler: Any, stream_steps: int | None) -> Any:
+    """The sampler of an adapter, which streams rows only if it has `stream_steps`."""
+    checks.count("stream_steps", stream_steps, optional=True)
+    if stream_steps is None and sampler != "uniform":
+        raise ValueError("sampler chooses streamed rows, so it needs stream_steps.")
+    return resolve(sampler)
 
 
 def prepare(sampler: Any, source: Any, count: int, reg: Any) -> Sampler:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._blocks.cholesky import factorise
 from ngd_reblock._blocks.devices import Devices
@@ -17,7 +18,9 @@ from ngd_reblock._blocks.tracing import Costs, TermCost
 from ngd_reblock._solvers.held import Factor, HeldRows, SolveInfo, report
 from ngd_reblock._solvers.normal import solve_normal
 from ngd_reblock._solvers.passes import make_passes
-from ngd_reblock._solvers.plan import Settings, choose_plan
+from ngd_reblock._solvers.plan import MOST_PASSES, Settings, choose_plan
+
+_MOST_REFINEMENTS = 30
 
 
 def solve_shifted_rows(
@@ -65,9 +68,10 @@ def solve_positive(
     zero = jnp.zeros((), jnp.finfo(dtype).dtype)
     factor: Factor
     if settings.block_size is None or settings.block_size >= len(rhs):
-        factor, passes = factorise(kernel.matrix, zero), 30
+        checks.fits(f"Factoring {len(rhs):,} rows", 3 * kernel.matrix.nbytes, "Set block_size.")
+        factor, passes = factorise(kernel.matrix, zero), _MOST_REFINEMENTS
     else:
-        factor, passes = _sketch(kernel.matrix, settings.block_size).factorise(zero), 500
+        factor, passes = _sketch(kernel.matrix, settings.block_size).factorise(zero), MOST_PASSES
     x0 = jnp.zeros_like(kernel.residual) if x0 is None else x0.astype(dtype)
     rtol, size = _reachable(settings, dtype), trees.norm(rhs)
     x, _, made = make_passes(

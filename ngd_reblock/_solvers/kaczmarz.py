@@ -107,7 +107,7 @@ class Kaczmarz:
     def _shapes(self) -> tuple[Tree, int]:
         """The shapes of x, and the length of a chunk of steps."""
         rule, source, sampler = self._rule, self._source, self._sampler
-        if hasattr(source, "_unknowns"):
+        if hasattr(source, "_unknowns"):  # A trial block would move a Markov chain on.
             return source._unknowns, 1
         lengths = []
 

@@ -10,6 +10,7 @@ from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._blocks.cholesky import factorise
 from ngd_reblock._blocks.columns import flatten, unflatten
+from ngd_reblock._blocks.linearize import total_weight
 from ngd_reblock._blocks.step import Block
 from ngd_reblock._trees import Tree
 
@@ -69,14 +70,12 @@ class Method:
 
     def prepare(self, block: Any) -> tuple[Any, Any]:
         """The block to step with and its mass: all the work that does not depend on x."""
-        total_weight = getattr(block, "_total_weight", self.block_size)
+        weight = total_weight(block, self.block_size)
         if self.name == "sgd":
-            return block, _Linear(
-                jnp.asarray(self.step_size / total_weight, block.residual.real.dtype)
-            )
+            return block, _Linear(jnp.asarray(self.step_size / weight, block.residual.real.dtype))
         if self.name == "rbk":
             return _pseudoinverse(block)
-        return block, factorise(block.gram(), self.reg * total_weight)
+        return block, factorise(block.gram(), self.reg * weight)
 
 
 def _as_float(value: Any) -> Any:

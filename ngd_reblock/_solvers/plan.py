@@ -11,7 +11,7 @@ from ngd_reblock import _checks as checks
 from ngd_reblock._blocks.tracing import Costs, RowSettings
 
 _TYPICAL_PASSES = 25
-_MOST_PASSES = 500
+MOST_PASSES = 500
 _DEFAULT_RTOL = 1e-2
 _LARGEST_FACTORISATION = 12_000  # Three float64 copies of this size take 3.5 GB.
 
@@ -84,7 +84,7 @@ def choose_plan(costs: Costs, points: Sequence[int], devices: int, settings: Set
     if route != "blocks":
         return Plan(route, total, 1, None)
     rtol = _DEFAULT_RTOL if settings.rtol is None and settings.passes is None else settings.rtol
-    return Plan(route, block_size, settings.passes or _MOST_PASSES, rtol)
+    return Plan(route, block_size, settings.passes or MOST_PASSES, rtol)
 
 
 def _check_memory(costs: Costs, counts: Sequence[int], block_rows: int, devices: int) -> None:

@@ -76,7 +76,7 @@ def held_direction(
     settings = replace(
         settings,
         holomorphic=wavefunction.mode == "holomorphic",
-        prefer_exact=settings.prefer_exact or batch.energies is None,
+        prefer_exact=batch.energies is None,
     )
 
     def solve(term: Term, shared: tuple) -> Direction:

@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 import netket as nk
 
-# Activations of this many configurations stay in a CPU's cache, which speeds up local energies.
-_CPU_CHUNK_SIZE = 2048
+from ngd_reblock.netket._connections import can_skip_connections, local_energies
+from ngd_reblock.netket._wavefunction import LogPsi
+
+# Configurations evaluated at a time. A CPU wants their activations to stay in its cache.
+_CPU_CHUNK_SIZE, _GPU_CHUNK_SIZE = 512, 16_384
 
 
 class Batch(NamedTuple):
@@ -30,6 +33,7 @@ class BatchReader:
                 "Pass the Hamiltonian that the driver minimises, or no operator."
             )
         self.vstate, self.operator = vstate, operator
+        self._log_psi = LogPsi(vstate)
         self._basis = self._entries = None
         if isinstance(vstate, nk.vqs.FullSumState):
             self._basis = vstate.hilbert.all_states()
@@ -43,12 +47,12 @@ class BatchReader:
             return _full_sum(self._basis, vstate.to_array(), self._entries)
         if self.operator is None:
             return Batch(vstate.samples, None, None)
-        chunk_size = vstate.chunk_size
-        is_traceable = isinstance(self.operator, nk.operator.DiscreteJaxOperator)
-        if chunk_size is None and is_traceable and jax.default_backend() == "cpu":
-            chunk_size = _CPU_CHUNK_SIZE
-        energies = vstate.local_estimators(self.operator, chunk_size=chunk_size)
-        return Batch(vstate.samples, None, energies.data)
+        if not can_skip_connections(vstate, self.operator):
+            return Batch(vstate.samples, None, vstate.local_estimators(self.operator).data)
+        best = _CPU_CHUNK_SIZE if jax.default_backend() == "cpu" else _GPU_CHUNK_SIZE
+        chunk_size = min(vstate.chunk_size or best, best)
+        arguments = (self.operator, vstate.variables, vstate.samples)
+        return Batch(vstate.samples, None, local_energies(self._log_psi, chunk_size, *arguments))
 
 
 @jax.jit

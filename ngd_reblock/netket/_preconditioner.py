@@ -14,7 +14,7 @@ import numpy as np
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._blocks.linearize import LeafReport
-from ngd_reblock._samplers.protocol import resolve
+from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._solvers.held import SolveInfo
 from ngd_reblock._solvers.plan import Plan, Settings
 from ngd_reblock._status import Status
@@ -91,10 +91,8 @@ class ReBlocK:
         _check_operator(operator)
         check_mode(mode, holomorphic)
         checks.count("chunk_size_bwd", chunk_size_bwd, optional=True)
-        checks.count("stream_steps", stream_steps, optional=True)
-        if stream_steps is None and sampler != "uniform":
-            raise ValueError("sampler chooses streamed rows, so it needs stream_steps.")
-        self._stream_steps, self._sampler, self._seed = stream_steps, resolve(sampler), seed
+        self._stream_steps, self._seed = stream_steps, seed
+        self._sampler = for_stream(sampler, stream_steps)
         self.diag_shift, self.momentum, self.max_norm = diag_shift, momentum, max_norm
         self._check_controls(diag_shift, momentum, max_norm)
         self._operator = operator.collect() if hasattr(operator, "collect") else operator

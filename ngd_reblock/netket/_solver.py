@@ -23,7 +23,8 @@ def solver(*, rtol: float = 1e-8, block_size: int | None = None, passes: int | N
 
     Args:
         rtol: the relative residual to reach, or what rounding allows if that is larger.
-        block_size: rows in a block. None factors the whole system where memory allows.
+        block_size: rows in a block. None factors the whole system, unless it is a Jacobian
+            with more than 12,000 rows and columns.
         passes: the most passes.
     """
     return _Solver(Settings(block_size=block_size, passes=passes, rtol=rtol, prefer_exact=True))

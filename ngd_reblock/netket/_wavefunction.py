@@ -1,12 +1,15 @@
 """A variational state's log ψ as a pure function, and the kind of rows that it gives."""
 
 import copy
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import netket as nk
 import optax
 
 from ngd_reblock import _checks as checks
@@ -22,12 +25,27 @@ class LogPsi:
 
     def __init__(self, vstate: Any) -> None:
         self._template = copy.copy(vstate)
+        self._key = _model_key(vstate) or id(self)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LogPsi) and self._key == other._key
 
     def __call__(self, variables: Tree, samples: jax.Array) -> jax.Array:
         # `log_value` is the one public way to evaluate every kind of state.
         state = copy.copy(self._template)
         state.variables = variables
         return state.log_value(samples)
+
+
+def _model_key(vstate: Any) -> Hashable:
+    """What lets states of one linen model share compiled code, as in a scan over couplings."""
+    if type(vstate) not in (nk.vqs.MCState, nk.vqs.FullSumState):
+        return None
+    is_unbound = isinstance(vstate.model, nn.Module) and vstate.model.scope is None
+    return (type(vstate), vstate.model) if is_unbound else None
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,81 @@
+"""Local energies from only those connected configurations that contribute.
+
+NetKet pads every sample's connections to the most there can be, and evaluates log ψ on all of
+them. Padding and the diagonal need no evaluation, and are often a half or more.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import netket as nk
+
+from ngd_reblock._blocks.devices import Devices
+from ngd_reblock._blocks.jaxpr import with_patches
+from ngd_reblock._trees import Tree
+from ngd_reblock.netket._wavefunction import LogPsi
+
+_CHUNKS_IN_A_GROUP = 32  # Connections are listed a group at a time, to bound their memory.
+
+
+def can_skip_connections(vstate: Any, operator: Any) -> bool:
+    """Other packages' states and operators may have registered estimators of their own."""
+    return (
+        type(vstate) is nk.vqs.MCState
+        and isinstance(operator, nk.operator.DiscreteJaxOperator)
+        and type(operator).__module__.startswith("netket.")
+    )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def local_energies(
+    log_psi: LogPsi, chunk_size: int, operator: Any, variables: Tree, samples: jax.Array
+) -> jax.Array:
+    """One energy for each of `samples`, with log ψ evaluated `chunk_size` at a time."""
+
+    def on_device(own: jax.Array, shared: tuple) -> jax.Array:
+        flat = own.reshape(-1, own.shape[-1])
+        most = max(1, _CHUNKS_IN_A_GROUP * chunk_size // (operator.max_conn_size + 1))
+        groups = -(len(flat) // -most)
+        padded = jnp.pad(flat, [(0, -len(flat) % groups), (0, 0)], mode="edge")
+        energies = jax.lax.map(
+            partial(_of_group, log_psi, chunk_size, *shared),
+            padded.reshape(groups, -1, flat.shape[-1]),
+        )
+        return energies.reshape(-1)[: len(flat)].reshape(own.shape[:-1])
+
+    return Devices.holding(samples).run(on_device, samples, (operator, variables), keep=True)
+
+
+def _of_group(
+    log_psi: LogPsi, chunk_size: int, operator: Any, variables: Tree, samples: jax.Array
+) -> jax.Array:
+    connected, elements = operator.get_conn_padded(samples)
+    moves = (elements != 0) & jnp.any(connected != samples[:, None], axis=-1)
+    candidates = jnp.concatenate([samples[:, None], connected.astype(samples.dtype)], axis=1)
+    needed = jnp.pad(moves, [(0, 0), (1, 0)], constant_values=True)
+    logs = _where_needed(
+        with_patches(partial(log_psi, variables)),
+        candidates.reshape(needed.size, -1),
+        needed.reshape(-1),
+        min(chunk_size, needed.size),
+    ).reshape(needed.shape)
+    return jnp.sum(elements * jnp.exp(jnp.where(moves, logs[:, 1:] - logs[:, :1], 0)), axis=1)
+
+
+def _where_needed(function: Any, inputs: jax.Array, needed: jax.Array, chunk: int) -> jax.Array:
+    """`function(inputs)` where `needed`, and arbitrary elsewhere, in as few chunks as will do."""
+    place = jnp.cumsum(needed, dtype=jnp.int32) - 1
+    room = len(inputs) + -len(inputs) % chunk
+    numbers = jnp.arange(len(inputs), dtype=jnp.int32)
+    queue = jnp.zeros(room, jnp.int32).at[jnp.where(needed, place, room)].set(numbers, mode="drop")
+    queue = queue.reshape(-1, chunk)
+    evaluate = jax.jit(lambda index: function(inputs[index]).reshape(chunk))
+    results = jax.lax.fori_loop(
+        0,
+        place[-1] // chunk + 1,
+        lambda turn, results: results.at[turn].set(evaluate(queue[turn])),
+        jnp.zeros(queue.shape, evaluate.eval_shape(queue[0]).dtype),
+    )
+    return results.reshape(-1)[place]
