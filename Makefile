@@ -10,7 +10,7 @@ demo: $(VENV)/.has-examples
 test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 $(TESTS)
 
-BENCH ?= network_step core_speed vmc_step vmc_energy pinn_defaults pinn_peers row_budget devices
+BENCH ?= network_step core_speed vmc_step vmc_energy vmc_quality pinn_defaults pinn_peers row_budget devices
 
 bench: $(VENV)/.has-benchmarks
 	set -e; for part in $(BENCH); do $(BIN)/python -m benchmarks.$$part $(if $(FULL),--full); done

@@ -92,8 +92,8 @@ def canonical_steps(columns, k, steps):
 def canonical(options):
     columns, k = (10**6, 1000) if options.full else (10**4, 100)
     with harness.new_process() as process:
-        seconds, removed = process.submit(canonical_steps, columns, k, 3).result()
-        memory = process.submit(harness.peak_memory).result()
+        seconds, removed = process.apply(canonical_steps, (columns, k, 3))
+        memory = process.apply(harness.peak_memory)
     heads = ("n", "k", "Seconds a step", "Peak GB", "Squared error removed in 3 steps", "3k/n")
     harness.Table(options, "core_canonical", *heads).add(
         columns, k, seconds, memory, removed, 3 * k / columns

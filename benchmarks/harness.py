@@ -1,10 +1,11 @@
 """Options, timing, separate processes and tables, shared by the benchmarks."""
 
 import multiprocessing
+import re
 import resource
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -25,6 +26,10 @@ def start(description, parts=(), **defaults):
     return common.start(parser)
 
 
+def seeds(options):
+    return range(3 if options.full else 1)
+
+
 def clock(function):
     started = time.perf_counter()
     jax.block_until_ready(function())
@@ -43,14 +48,33 @@ def side_by_side(functions, repeats=5):
     return np.median(times[1:], axis=0).tolist()
 
 
+def compile_time(function):
+    """The seconds that a call spends tracing, lowering and compiling, by JAX's own reports."""
+    spans = []
+
+    def note(event, start, end, **_):
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start, end))
+
+    jax.monitoring.register_event_time_span_listener(note)
+    function()
+    jax.monitoring.unregister_event_time_span_listener(note)
+    total = covered = 0.0
+    for start, end in sorted(spans):  # Traces nest, so overlaps count once.
+        total, covered = total + max(0, end - max(start, covered)), max(covered, end)
+    return total
+
+
 def new_process():
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    return multiprocessing.get_context("spawn").Pool(1)
 
 
 def peak_memory():
     """This process's peak resident memory, in GB."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    # On Linux a child's `ru_maxrss` starts at its parent's.
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
 
 
 class Table:

@@ -28,24 +28,25 @@ def materialised(params, block_size, steps):
     return jax.lax.fori_loop(0, steps, step, [jnp.zeros(p.size) for p in jax.tree.leaves(params)])
 
 
-def product_rate():
-    """The best rate of a square matrix product, in flops a second."""
+def square_products():
+    """Square matrix products of about the same total work, and their flops."""
     product = jax.jit(jnp.matmul)
     squares = [jax.random.normal(KEY, (size, size)) for size in (512, 1024, 2048)]
-    return max(2 * len(a) ** 3 / harness.steady(partial(product, a, a), 9) for a in squares)
+    runs = [lambda a=a: [product(a, a) for _ in range((2048 // len(a)) ** 3)] for a in squares]
+    return runs, 2 * 2048**3
 
 
 def main():
     options = harness.start(__doc__)
     width = 500 if options.full else 100
-    params, rate = init_resnet(jax.random.key(0), width), product_rate()
-    print(f"Matrix products run at {rate / 1e9:.0f} Gflop/s")
+    params, (products, product_flops) = init_resnet(jax.random.key(0), width), square_products()
     columns = (
         "k",
         "Factored, ms",
         "`dense=True`, ms",
         "Plain JAX, ms",
-        "Share of the product rate",
+        "Best product, Gflop/s",
+        "Share of that rate",
         "Difference",
     )
     table = harness.Table(options, "network_step", *columns)
@@ -62,13 +63,16 @@ def main():
         runs = [partial(solver.run, start, steps), partial(dense.run, start, dense_steps), plain]
         times = harness.side_by_side(runs, 3 if k == 50 else 1)
         ours, peers = times[0] / steps, [seconds / dense_steps for seconds in times[1:]]
+        again, *best = harness.side_by_side([runs[0], *products], 7 if options.full else 1)
+        rate = product_flops / min(best)
         expected = jnp.concatenate(plain())
         x = jax.flatten_util.ravel_pytree(solver.run(start, dense_steps).x)[0]
         difference = float(jnp.linalg.norm(x - expected) / jnp.linalg.norm(expected))
         # For each square layer, four products with its weights and two symmetric Gram factors.
-        flops = 3 * (4 * 2 * k * width**2 + 2 * k**2 * width) + k**3 / 3
+        # The first and last layers have one such factor each.
+        flops = 3 * 4 * 2 * k * width**2 + (3 * 2 + 2) * k**2 * width + k**3 / 3
         cells = [f"{1e3 * peer:,.0f} ({peer / ours:.0f}×)" for peer in peers]
-        table.add(k, 1e3 * ours, *cells, flops / ours / rate, difference)
+        table.add(k, 1e3 * ours, *cells, rate / 1e9, flops * steps / again / rate, difference)
 
 
 if __name__ == "__main__":

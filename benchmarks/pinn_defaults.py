@@ -47,7 +47,7 @@ def trainer(problem, make_tx):
 
 def main():
     options = harness.start(__doc__, (*NAMES, "float32"))
-    seeds = range(3 if options.full else 1)
+    seeds = harness.seeds(options)
     columns = (
         "Steps",
         "Seconds",

@@ -92,11 +92,14 @@ def ssbroyden(problem, batches):
     return optimistix_method(problem, fixed_points(problem, batches), solver)
 
 
-def nystrom_ngd(problem, batches):
-    batch = fixed_points(problem, batches)
+def natural_gradient(problem, solve):
+    """randngd's direct or Nyström solve. Its default damping beat its Levenberg-Marquardt one."""
+    batch = fixed_points(problem, 1)
     terms = [(f, batch[name]) for name, f in problem.residuals.items()]
-    metric = randngd.metrics.gauss_newton(terms, problem.init(KEY))
-    solver = randngd.ngd_solver(randngd.NystromNGD(metric, kind="gaussian", ell_max=500, key=0))
+    form = "full" if solve == "direct" else "jacobians"
+    metric = randngd.metrics.gauss_newton(terms, problem.init(KEY), representation=form)
+    make = randngd.NGDFull if solve == "direct" else partial(randngd.NystromNGD, ell_max=500)
+    solver = randngd.ngd_solver(make(metric, key=0))
     return optimistix_method(problem, batch, solver)
 
 
@@ -105,14 +108,17 @@ METHODS = {
     "Adam": (adam, [3e-3, 2e-2]),
     "L-BFGS": (lbfgs, [1, 3]),
     "SSBroyden": (ssbroyden, [1, 3]),
-    "randngd": (nystrom_ngd, [1, 3]),
+    "randngd": (natural_gradient, ["direct", "Nyström"]),
 }
 
 
 @cache
 def compiled(name, method, setting):
     init, step = method(load(name), setting)
-    return init, eqx.filter_jit(step)
+    init, step, params = eqx.filter_jit(init), eqx.filter_jit(step), load(name).init(KEY)
+    zeros = np.asarray(0), np.asarray(0.0)
+    jax.block_until_ready(step(*step(params, init(params), *zeros), *zeros))
+    return init, step
 
 
 def history(name, method, setting, seed, seconds, error):
@@ -123,9 +129,7 @@ def history(name, method, setting, seed, seconds, error):
     params, spent, marks = load(name).init(jax.random.key(seed)), 0.0, [(0.0, 1.0)]
     for stage, value, until in stages:
         init, step = compiled(name, stage, value)
-        state, number = init(params), 0
-        zeros = np.asarray(0), np.asarray(0.0)
-        jax.block_until_ready(step(*step(params, state, *zeros), *zeros))
+        state, number = jax.block_until_ready(init(params)), 0
         while spent < until:
             started = time.perf_counter()
             params, state = jax.block_until_ready(
@@ -152,7 +156,7 @@ def main():
             best = min(tried, key=lambda setting: np.nan_to_num(tried[setting][1, -1], nan=np.inf))
             runs = [tried[best], *(run(method, best, seed) for seed in range(1, seeds))]
             median = sorted(runs, key=lambda marks: marks[1, -1])[seeds // 2]
-            cells.append(f"{median[1, -1]:.1e}" + ("" if best is None else f" ({best:g})"))
+            cells.append(f"{median[1, -1]:.1e}" + ("" if best is None else f" ({best})"))
             axis.semilogy(*median, label=label)
         axis.set(title=name, xlabel="seconds", ylabel="relative L2 error")
         table.add(name, *cells)

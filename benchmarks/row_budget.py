@@ -49,7 +49,7 @@ def main():
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     for axis, name in zip(axes, ("Gaussian, 1/i²", "Chebyshev, 1/i")):
         errors = []
-        for seed in range(3 if options.full else 1):
+        for seed in harness.seeds(options):
             A, b, exact = matrix_problem(name, rows, seed)
             found = [solutions(name, A, b, budget, seed) for budget in budgets]
             gaps = [

@@ -4,8 +4,10 @@ import contextlib
 import io
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import netket as nk
+import numpy as np
 import optax
 
 from benchmarks import harness
@@ -16,7 +18,13 @@ from ngd_reblock.netket import ReBlocK, VMC_ReBlocK
 # Local energies are faster in chunks on a CPU, so every contender gets them.
 CHUNK_SIZE = 2048
 OURS = ("VMC_ReBlocK", "VMC + ReBlocK")
-KERNEL_MODES = ("VMC_SR, dense kernel", "VMC_SR, on the fly", "VMC_SR, on the fly, chunked")
+VMC_SR_MODES = {
+    "VMC_SR, dense kernel": dict(use_ntk=True, on_the_fly=False),
+    "VMC_SR, on the fly": dict(use_ntk=True, on_the_fly=True, chunk_size_bwd=None),
+    "VMC_SR, on the fly, chunked": dict(use_ntk=True, on_the_fly=True, chunk_size_bwd=256),
+    "VMC_SR, QGT": dict(use_ntk=False, on_the_fly=False),
+}
+SR_MODES = ("VMC + SR, Cholesky", "VMC + SR, CG")
 
 
 @dataclass(frozen=True)
@@ -24,25 +32,37 @@ class Case:
     sites: int
     model: object
     samples: int
+    target: float | None = None  # A relative energy error.
     learning_rate: float = 0.01
     diag_shift: float = 1e-4
-    momentum: float = 0.9
+    momentum: float | None = 0.9
+    jacobian_chunk: int = 32  # For peers that write the Jacobian out.
+    shares_weights: bool = False
 
     def build(self, seed):
-        return chain(self.sites, self.model, self.samples, seed, chunk_size=CHUNK_SIZE)
+        chunk_size = min(CHUNK_SIZE, self.samples)
+        return chain(self.sites, self.model, self.samples, seed, chunk_size=chunk_size)
+
+    def peers(self):
+        """Every mode, but a factored S matrix only where it is near the kernel's size or below."""
+        ratio = self.build(0)[1].n_parameters / self.samples
+        direct = ("VMC_SR, QGT", "VMC + SR, Cholesky")
+        if ratio < 0.2:
+            return (*direct, "VMC + SR, CG")
+        return tuple(m for m in (*VMC_SR_MODES, *SR_MODES) if ratio < 2.1 or m not in direct)
 
 
+GCNN = nk.models.GCNN(nk.graph.Chain(16), layers=2, features=8, complex_output=False)
+SHARED = dict(samples=4096, target=1e-3, shares_weights=True)
 CASES = {
     "mlp32": Case(32, MLP(256), 2048),
-    "mlp18": Case(18, MLP(64), 2048),
-    "rbm": Case(18, nk.models.RBM(alpha=12), 2048, learning_rate=0.003, diag_shift=1e-3),
     "small": Case(20, nk.models.RBM(alpha=1), 4096, diag_shift=0.1),
-    "cnn": Case(16, ConvNet(16), 4096),
-    "gcnn": Case(
-        16, nk.models.GCNN(nk.graph.Chain(16), layers=2, features=8, complex_output=False), 4096
-    ),
-    "transformer": Case(16, Transformer(patch=4, width=24, layers=1), 4096, learning_rate=0.005),
-    "quick": Case(10, MLP(32), 256),
+    "mlp18": Case(18, MLP(64), 2048, target=2e-5),
+    "rbm": Case(18, nk.models.RBM(alpha=12), 2048, target=1e-3),
+    "cnn": Case(16, ConvNet(16), jacobian_chunk=1, **SHARED),
+    "gcnn": Case(16, GCNN, **SHARED),
+    "transformer": Case(16, Transformer(patch=4, width=24, layers=1), **SHARED),
+    "quick": Case(10, MLP(32), 256, target=1e-2),
 }
 
 
@@ -51,20 +71,34 @@ def make_driver(name, case, seed=0, **changes):
     optimizer = optax.sgd(case.learning_rate)
     settings = dict(diag_shift=case.diag_shift, momentum=case.momentum) | changes
     if name == "VMC_ReBlocK":
-        return H, VMC_ReBlocK(H, optimizer, variational_state=state, **settings)
-    if name == "VMC + ReBlocK":
-        return H, nk.driver.VMC(
-            H, optimizer, variational_state=state, preconditioner=ReBlocK(H, **settings)
-        )
+        return VMC_ReBlocK(H, optimizer, variational_state=state, **settings)
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
-        if name == "VMC + SR":
-            qgt, cholesky = nk.optimizer.qgt.QGTJacobianDense, nk.optimizer.solver.cholesky
-            sr = nk.optimizer.SR(qgt, cholesky, diag_shift=case.diag_shift)
-            return H, nk.driver.VMC(H, optimizer, variational_state=state, preconditioner=sr)
-        modes = dict(use_ntk=name in KERNEL_MODES, on_the_fly="on the fly" in name)
-        modes["chunk_size_bwd"] = 256 if "chunked" in name else None
-        return H, nk.driver.VMC_SR(H, optimizer, variational_state=state, **modes, **settings)
+        if name in VMC_SR_MODES:
+            mode = dict(chunk_size_bwd=case.jacobian_chunk) | VMC_SR_MODES[name]
+            return nk.driver.VMC_SR(H, optimizer, variational_state=state, **mode, **settings)
+        preconditioner = netket_sr(name, case) if name in SR_MODES else ReBlocK(H, **settings)
+        return nk.driver.VMC(H, optimizer, variational_state=state, preconditioner=preconditioner)
+
+
+def netket_sr(name, case):
+    qgt = partial(nk.optimizer.qgt.QGTJacobianDense, chunk_size=case.jacobian_chunk)
+    if "Cholesky" in name:
+        return nk.optimizer.SR(qgt, nk.optimizer.solver.cholesky, diag_shift=case.diag_shift)
+    # A product through the network is cheaper than one with its rows, unless it shares weights.
+    qgt = qgt if case.shares_weights else nk.optimizer.qgt.QGTOnTheFly
+    return nk.optimizer.SR(qgt, diag_shift=case.diag_shift, solver_restart=True)
+
+
+def error_function(H):
+    matrix, basis, exact = H.to_sparse(), H.hilbert.all_states(), nk.exact.lanczos_ed(H)[0]
+
+    def error(state):
+        logs = np.asarray(state.log_value(basis))
+        psi = np.exp(logs - logs.real.max())
+        return 1 - (np.vdot(psi, matrix @ psi) / np.vdot(psi, psi)).real / exact
+
+    return error
 
 
 def time_step(driver):

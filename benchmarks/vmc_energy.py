@@ -1,118 +1,135 @@
-"""Time to a given energy, and the final error beside exact SPRING's. Medians over seeds.
+"""Time to a given energy, against the fastest peers with and without momentum.
 
-Errors are summed over the whole basis, off the clock. Compiling is left out of the times.
+The peers' modes differ in cost, not in the steps that they take. So a grid on exact SR picks
+the settings, a table of step times picks the modes, and only the winners race. Errors are summed
+over the whole basis, off the clock, and so is compiling.
 """
 
 import math
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import netket as nk
 import numpy as np
+import optax
 
-from benchmarks import harness
-from benchmarks.vmc_cases import CASES, KERNEL_MODES, OURS, make_driver, time_step
+from benchmarks import harness, vmc_step
+from benchmarks.vmc_cases import CASES, OURS, VMC_SR_MODES, error_function, make_driver, time_step
 from examples.common import save_figure
-from examples.vmc import j1j2
+from ngd_reblock.netket import VMC_ReBlocK
 
-TARGETS = {"mlp18": 2e-5, "quick": 1e-2}
-
-
-@dataclass(frozen=True)
-class J1J2:
-    build = staticmethod(j1j2.model)
-    learning_rate = j1j2.LEARNING_RATE
-    diag_shift = j1j2.SETTINGS["diag_shift"]
-    momentum = j1j2.SETTINGS["momentum"]
+RATES, MOMENTA = (0.018, 0.01, 0.03), (0.9, None)
+MOST_STEPS = 200
 
 
-def error_function(H):
-    matrix, basis, exact = H.to_sparse(), H.hilbert.all_states(), nk.exact.lanczos_ed(H)[0]
+def tune(options, name, error):
+    """The steps needed and the case at its best rate, for each momentum.
 
-    def error(state):
-        logs = np.asarray(state.log_value(basis))
-        psi = np.exp(logs - logs.real.max())
-        return 1 - (np.vdot(psi, matrix @ psi) / np.vdot(psi, psi)).real / exact
+    To be quick it takes exact samples, and our one-block route, which is SPRING to rounding.
+    """
+    case, steps = CASES[name], {}
+    H, samples = case.build(0)[0], 1024 if case.shares_weights else case.samples
+    for momentum in MOMENTA:
+        for rate in RATES:
+            sampler = nk.sampler.ExactSampler(H.hilbert)
+            state = nk.vqs.MCState(sampler, case.model, n_samples=samples, seed=0)
+            settings = dict(diag_shift=case.diag_shift, momentum=momentum, block_size=samples)
+            driver = VMC_ReBlocK(H, optax.sgd(rate), variational_state=state, **settings)
+            most = min([MOST_STEPS, *(steps[m, r] for m, r in steps if m == momentum)])
+            steps[momentum, rate] = steps_to_target(driver, error, case.target, most)
+    table = harness.Table(options, f"vmc_grid_{name}", "Steps at momentum, by rate", *RATES)
+    for momentum in MOMENTA:
+        table.add(momentum, *(str(steps[momentum, rate]).replace("inf", "more") for rate in RATES))
+    best = [min(((m, rate) for rate in RATES), key=steps.get) for m in MOMENTA]
+    return [(steps[m, r], replace(case, momentum=m, learning_rate=r)) for m, r in best]
 
-    return error
+
+def steps_to_target(driver, error, target, most):
+    """Infinite if it takes more than `most`, or diverges."""
+    first = error(driver.state)
+    while driver.step_count < most:
+        driver.run(2, show_progress=False)
+        if (now := error(driver.state)) <= target:
+            return driver.step_count
+        if driver.step_count >= 20 and not now < first / 10:
+            break
+    return math.inf
 
 
-def race(drivers, error, target, most_steps=300):
-    """Each driver's times and errors until it reaches the target. They take turns."""
-    times, histories = [[] for _ in drivers], [[(0.0, math.inf)] for _ in drivers]
-    for _ in range(most_steps // 2):
-        for driver, spent, history in zip(drivers, times, histories):
-            if history[-1][1] > target:
-                spent += [time_step(driver), time_step(driver)]
-                history.append((sum(spent[1:]) + spent[1], error(driver.state)))
-    return [np.array(history[1:]).T for history in histories]
+def race(contenders, seed, error, target):
+    """Each one's times and errors. Whoever has had the least time takes the next step.
+
+    The race ends for a peer when another peer has reached the target in less time.
+    """
+    drivers = [make_driver(name, case, seed) for name, case in contenders]
+    histories = [[(0.0, error(driver.state))] for driver in drivers]
+    is_peer = [name not in OURS for name, _ in contenders]
+    while True:
+        ends = [history[-1] for history in histories]
+        record = min((t for (t, e), p in zip(ends, is_peer) if p and e <= target), default=math.inf)
+        running = [
+            i
+            for i, (spent, now) in enumerate(ends)
+            if now > target
+            and len(histories[i]) <= MOST_STEPS
+            and not (is_peer[i] and spent > record)
+        ]
+        if not running:
+            return [np.array(history).T for history in histories]
+        i = min(running, key=lambda i: ends[i][0])
+        histories[i].append((ends[i][0] + step_less_compiling(drivers[i]), error(drivers[i].state)))
 
 
-def time_to_energy(options, name):
-    case, target = CASES[name], TARGETS[name]
-    error = error_function(case.build(0)[0])
+def step_less_compiling(driver):
+    seconds = []
+    compiling = harness.compile_time(lambda: seconds.append(time_step(driver)))
+    return seconds[0] - compiling
 
-    # The two kernel modes take the same steps, so only the faster one is run.
-    modes = [partial(time_step, make_driver(mode, case)[1]) for mode in KERNEL_MODES]
-    names = (KERNEL_MODES[np.argmin(harness.side_by_side(modes, 3))], *OURS)
-    races = [
-        race([make_driver(n, case, seed)[1] for n in names], error, target)
-        for seed in seeds(options)
-    ]
-    table = harness.Table(
-        options, f"vmc_energy_{name}", "Driver", f"Seconds to {target:g}", "Steps", "Speed-up"
-    )
-    figure, axis = plt.subplots(figsize=(6, 3.6))
-    reference = None
-    for label, runs in zip(names, zip(*races)):
-        ends = [times[-1] if errors[-1] <= target else math.inf for times, errors in runs]
-        reference = np.array(ends) if reference is None else reference
-        steps = np.median([2 * run.shape[1] for run in runs])
-        table.add(label, np.median(ends), steps, np.median(reference / ends))
-        axis.semilogy(*runs[np.argsort(ends)[len(ends) // 2]], label=label)
-    axis.set(xlabel="seconds", ylabel="relative energy error")
+
+def choose_contenders(options, name, error):
+    """The peers, the more promising first, and then our drivers at that one's settings."""
+    tuned, seconds = tune(options, name, error), vmc_step.compare(options, name)
+    peers = []
+    for steps, case in tuned:
+        mode = next(mode for mode in seconds if mode in VMC_SR_MODES or case.momentum is None)
+        peers.append((steps * seconds[mode], (mode, case)))
+    peers = [peer for _, peer in sorted(peers, key=lambda pair: pair[0])]
+    ours = [(driver, peers[0][1]) for driver in OURS]
+    # These steps take seconds, so only the two favourites race.
+    return [peers[0], ours[0]] if CASES[name].shares_weights else peers + ours
+
+
+def time_to_energy(options, name, axis):
+    target, error = CASES[name].target, error_function(CASES[name].build(0)[0])
+    contenders = choose_contenders(options, name, error)
+    runs = list(zip(*(race(contenders, seed, error, target) for seed in harness.seeds(options))))
+    ends = np.array([[t[-1] if e[-1] <= target else math.inf for t, e in row] for row in runs])
+    record = ends[[driver not in OURS for driver, _ in contenders]].min(axis=0)
+
+    columns = ("Driver", "Momentum", "Rate", f"Seconds to {target:g}", "Steps", "Speed-up", "Seeds")
+    table = harness.Table(options, f"vmc_energy_{name}", *columns)
+    for (driver, case), row, seconds in zip(contenders, runs, ends):
+        times, errors = row[np.argsort(seconds)[len(row) // 2]]
+        settings, ratios = (driver, case.momentum, case.learning_rate), record / seconds
+        if errors[-1] <= target:
+            each = ", ".join(f"{ratio:.3g}" for ratio in ratios)
+            table.add(*settings, times[-1], len(times) - 1, np.median(ratios), each)
+        else:
+            table.add(
+                *settings, f"at {errors[-1]:.1e} after {times[-1]:.3g}", len(times) - 1, "", ""
+            )
+        axis.semilogy(times, errors, label=driver + ", momentum" * bool(case.momentum))
+    axis.set(title=name, xlabel="seconds", ylabel="relative energy error")
     axis.legend()
-    save_figure(figure, options, f"vmc_energy_{name}")
-
-
-def final_errors(options, name, case, steps, contenders, only_seeds=None):
-    error = error_function(case.build(0)[0])
-    table = harness.Table(
-        options, f"vmc_quality_{name}", "Solve", "Route", f"Error after {steps} steps", "Seeds"
-    )
-    for label, (driver_name, changes) in contenders.items():
-        errors = []
-        for seed in only_seeds or seeds(options):
-            driver = make_driver(driver_name, case, seed, **changes)[1]
-            driver.run(steps, show_progress=False)
-            errors.append(error(driver.state))
-        route = driver.preconditioner.plan.route if driver_name == "VMC_ReBlocK" else ""
-        table.add(label, route, np.median(errors), ", ".join(f"{e:.2g}" for e in errors))
-
-
-def seeds(options):
-    return range(3 if options.full else 1)
 
 
 def main():
-    options = harness.start(__doc__, ("time", "quality", "j1j2", "streamed"))
-    chain, steps = ("mlp18", 200) if options.full else ("quick", 20)
-    defaults = {"Defaults": ("VMC_ReBlocK", {})}
-    if "time" in options.only:
-        time_to_energy(options, chain)
-    if "quality" in options.only:
-        # One block is SPRING to rounding, as the tests show, and costs less than VMC_SR.
-        exact = {"Exact SPRING": ("VMC_ReBlocK", dict(block_size=CASES[chain].samples))}
-        final_errors(options, chain, CASES[chain], steps, exact | defaults)
-    if "j1j2" in options.only:
-        exact = {"VMC_SR": ("VMC_SR, QGT", {})}
-        final_errors(options, "j1j2", J1J2(), 150 if options.full else 4, exact | defaults)
-    if "streamed" in options.only:
-        streamed = {
-            "Streamed": ("VMC_ReBlocK", dict(block_size=256, stream_steps=8, diag_shift=1e-3))
-        }
-        final_errors(options, "streamed", CASES[chain], steps, streamed, range(1))
+    names = [name for name, case in CASES.items() if case.target and name != "quick"]
+    options = harness.start(__doc__, names)
+    for name in options.only if options.full else ["quick"]:
+        figure, axis = plt.subplots(figsize=(6, 3.6))
+        time_to_energy(options, name, axis)
+        save_figure(figure, options, f"vmc_energy_{name}")
 
 
 if __name__ == "__main__":

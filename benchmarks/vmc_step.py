@@ -1,57 +1,115 @@
-"""A whole VMC step, sampling included. Each contender has its own process."""
+"""A whole VMC step, sampling included. Each contender has its own process, and they take turns."""
 
+import math
+import multiprocessing
+import resource
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache
 
+import jax
 import numpy as np
+import psutil
 
 from benchmarks import harness
-from benchmarks.vmc_cases import CASES, KERNEL_MODES, OURS, make_driver, time_step
+from benchmarks.vmc_cases import CASES, OURS, VMC_SR_MODES, make_driver, time_step
+
+PATIENCE = 60  # Seconds for a first step.
+HEAD_START = 10  # Steps of training first, since iterative solves are easiest at random weights.
+
+driver = None
 
 
-@cache
-def driver_for(name, case_name, samples=None, block_size=None):
+def set_up(name, case_name, parameters=None, samples=None, settings=()):
+    global driver
+    # A mode that cannot fit should fail alone, and not take the machine with it.
+    resource.setrlimit(resource.RLIMIT_DATA, (psutil.virtual_memory().total * 2 // 3,) * 2)
     case = CASES[case_name]
-    settings = dict(block_size=block_size, passes=10) if block_size else {}
-    return make_driver(name, replace(case, samples=samples or case.samples), **settings)[1]
+    driver = make_driver(name, replace(case, samples=samples or case.samples), **dict(settings))
+    if parameters is not None:
+        # Added to zeros, so that they lie on the devices as the state's own did.
+        state = driver.state
+        state.parameters = jax.tree.map(
+            lambda old, new: 0 * old + new, state.parameters, parameters
+        )
 
 
-def one_step(*contender):
-    return time_step(driver_for(*contender))
+def step():
+    return time_step(driver)
 
 
-def measure(contenders):
-    """Each one's median step, first step less that, and peak memory. They step in turns."""
+def first_step():
+    try:
+        return harness.compile_time(step)
+    except jax.errors.JaxRuntimeError as error:
+        raise MemoryError if "memory" in str(error).lower() else error from None
+
+
+def measure(contenders, patience=None):
+    """Each one's median step, compile time and peak memory. NaN if it cannot take a step."""
     with ExitStack() as stack:
         processes = [stack.enter_context(harness.new_process()) for _ in contenders]
-        rounds = []
-        while len(rounds) < 4 or (np.sum(rounds[1:]) < 20 and len(rounds) < 30):
-            rounds.append([p.submit(one_step, *c).result() for p, c in zip(processes, contenders)])
-        memory = [process.submit(harness.peak_memory).result() for process in processes]
-    steady = np.median(rounds[1:], axis=0)
-    return steady, rounds[0] - steady, memory
+        for ready in [p.apply_async(set_up, c) for p, c in zip(processes, contenders)]:
+            ready.get()
+        compiling, times = {}, {}
+        for process in processes:
+            try:
+                compiling[process], times[process] = (
+                    process.apply_async(first_step).get(patience),
+                    [],
+                )
+            except (multiprocessing.TimeoutError, MemoryError):
+                process.terminate()
+        for turn in range(30):
+            if turn >= 3 and sum(map(sum, times.values())) > 20:
+                break
+            for process, spent in times.items():
+                spent.append(process.apply(step))
+        return np.array(
+            [
+                (np.median(times[p]), compiling[p], p.apply(harness.peak_memory))
+                if p in times
+                else [math.nan] * 3
+                for p in processes
+            ]
+        )
 
 
-def compare(options, case):
-    peers = ("VMC_SR, QGT", "VMC + SR") if case == "small" else KERNEL_MODES
-    steady, compiling, memory = measure([(name, case) for name in peers + OURS])
-    columns = ("Driver", "ms a step", "Speed-up", "Peak GB", "Compiling, s")
-    table = harness.Table(options, f"vmc_step_{case}", *columns)
-    for name, seconds, *others in zip(peers + OURS, steady, memory, compiling):
-        table.add(name, f"{1e3 * seconds:,.0f}", steady[: len(peers)].min() / seconds, *others)
+def compare(options, case_name):
+    """Write the table, and return the peers' step times from the fastest to the slowest."""
+    case = CASES[case_name]
+    trainer = make_driver(OURS[0], case)
+    trainer.run(HEAD_START, show_progress=False)
+    peers, start = case.peers(), jax.device_get(trainer.state.parameters)
+    names = peers + OURS
+    rows = dict(zip(names, measure([(name, case_name, start) for name in names], PATIENCE)))
+    ranked = sorted(peers, key=lambda name: np.nan_to_num(rows[name][0], nan=math.inf))
+    best, vmc_sr = rows[ranked[0]], rows[next(name for name in ranked if name in VMC_SR_MODES)]
+    columns = ("Driver", "ms a step", "Speed-up", "Peak GB", "Compiling, s", "÷ VMC_SR's")
+    table = harness.Table(options, f"vmc_step_{case_name}", *columns)
+    for name, (seconds, compiling, memory) in rows.items():
+        if math.isnan(seconds):
+            table.add(name, f"out of memory, or over {PATIENCE} s", *[""] * 4)
+        else:
+            cells = (best[0] / seconds, memory, compiling, compiling / vmc_sr[1])
+            table.add(name, f"{1e3 * seconds:,.0f}", *cells)
+    return {name: rows[name][0] for name in ranked}
 
 
 def scaling(options):
     case, block_size = ("mlp32", 512) if options.full else ("quick", 64)
     sizes = (2048, 20480, 32768) if options.full else (256, 2560)
-    steady, _, memory = measure([(OURS[0], case, samples, block_size) for samples in sizes])
+    settings = dict(block_size=block_size, passes=10)
+    rows = measure([(OURS[0], case, None, samples, settings) for samples in sizes])
     table = harness.Table(options, "vmc_scaling", "Samples", "Seconds a step", "Peak GB")
-    for row in zip(sizes, steady, memory):
-        table.add(*row)
+    for samples, (seconds, _, memory) in zip(sizes, rows):
+        table.add(samples, seconds, memory)
 
 
 if __name__ == "__main__":
-    options = harness.start(__doc__, [*(name for name in CASES if name != "quick"), "scaling"])
-    for name in options.only if options.full else ("quick", "scaling"):
-        scaling(options) if name == "scaling" else compare(options, name)
+    # `vmc_energy` makes this table for the cases that have a target energy.
+    options = harness.start(__doc__, ("mlp32", "small", "scaling"))
+    for name in options.only:
+        if name == "scaling":
+            scaling(options)
+        elif options.full or name == options.only[0]:
+            compare(options, name if options.full else "quick")

@@ -113,7 +113,7 @@ def _replay(
             outputs = _replay(
                 getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs, seen
             )
-        elif equation.primitive.name == "conv_general_dilated" and _wants_patches(inputs[1]):
+        elif _wants_patches(equation, inputs):
             shapes = [atom.aval for atom in equation.invars]
             product = jax.make_jaxpr(partial(convolve, **equation.params))(*shapes)
             outputs = _replay(product.jaxpr, product.consts, inputs, seen)
@@ -124,9 +124,13 @@ def _replay(
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _wants_patches(kernel: _Node) -> bool:
+def _wants_patches(equation: Any, inputs: Sequence[_Node]) -> bool:
     """A weight's gradient has the cotangent as its kernel. For the rest a GPU has cuDNN."""
-    return kernel.varies or jax.default_backend() == "cpu"
+    if equation.primitive.name != "conv_general_dilated":
+        return False
+    if any(atom.aval.size == 0 for atom in (*equation.invars, *equation.outvars)):
+        return False
+    return inputs[1].varies or jax.default_backend() == "cpu"
 
 
 def _identity(equation: Any, inputs: Sequence[_Node]) -> Hashable:

@@ -61,14 +61,20 @@ def _patches(
     image: jax.Array, window: Sequence[int], strides: Sequence[int], dilations: Sequence[int]
 ) -> jax.Array:
     """From (batch, *space, channel) to (batch, *position, *offset in the window, channel)."""
-    rank, sizes = len(window), image.shape[1:-1]
-    index = np.zeros((1,) * 2 * rank, int)
-    for axis, (size, width, stride, gap) in enumerate(zip(sizes, window, strides, dilations)):
-        offsets = gap * np.arange(width)
-        places = np.arange(0, size - offsets[-1], stride)[:, None] + offsets
-        others = [other for other in range(2 * rank) if other not in (axis, rank + axis)]
-        index = index * size + np.expand_dims(places, others)
-    return jax.lax.collapse(image, 1, 1 + rank).at[:, index].get(mode="promise_in_bounds")
+    for axis, (width, stride, gap) in enumerate(zip(window, strides, dilations), start=1):
+        offsets = range(0, gap * width, gap)
+        positions = range(0, image.shape[axis] - offsets[-1], stride)
+        # Slices are faster than a gather. One is needed for each entry of the shorter range.
+        if len(offsets) <= len(positions):
+            image = jnp.stack(_shifted(image, axis, positions, offsets), axis=-2)
+        else:
+            slices = _shifted(image, axis, offsets, positions)
+            image = jnp.stack([jnp.moveaxis(piece, axis, -2) for piece in slices], axis=axis)
+    return image
+
+
+def _shifted(x: jax.Array, axis: int, places: range, shifts: range) -> list[jax.Array]:
+    return [jax.lax.slice_in_dim(x, s, s + places[-1] + 1, places.step, axis) for s in shifts]
 
 
 def _in_groups(x: jax.Array, axis: int, groups: int) -> jax.Array:
