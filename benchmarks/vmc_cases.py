@@ -52,15 +52,16 @@ class Case:
         return tuple(m for m in (*VMC_SR_MODES, *SR_MODES) if ratio < 2.1 or m not in direct)
 
 
-GCNN = nk.models.GCNN(nk.graph.Chain(16), layers=2, features=8, complex_output=False)
+GCNN = partial(nk.models.GCNN, nk.graph.Chain(16), layers=2, complex_output=False)
 SHARED = dict(samples=4096, target=1e-3, shares_weights=True)
 CASES = {
     "mlp32": Case(32, MLP(256), 2048),
     "small": Case(20, nk.models.RBM(alpha=1), 4096, diag_shift=0.1),
+    "small_gcnn": Case(16, GCNN(features=8), 4096, shares_weights=True),
     "mlp18": Case(18, MLP(64), 2048, target=2e-5),
     "rbm": Case(18, nk.models.RBM(alpha=12), 2048, target=1e-3),
-    "cnn": Case(16, ConvNet(16), jacobian_chunk=1, **SHARED),
-    "gcnn": Case(16, GCNN, **SHARED),
+    "cnn": Case(16, ConvNet(20), jacobian_chunk=1, **SHARED),
+    "gcnn": Case(16, GCNN(features=12), **SHARED),
     "transformer": Case(16, Transformer(patch=4, width=24, layers=1), **SHARED),
     "quick": Case(10, MLP(32), 256, target=1e-2),
 }

@@ -18,7 +18,8 @@ from benchmarks.vmc_cases import CASES, OURS, VMC_SR_MODES, error_function, make
 from examples.common import save_figure
 from ngd_reblock.netket import VMC_ReBlocK
 
-RATES, MOMENTA = (0.018, 0.01, 0.03), (0.9, None)
+# A rate above the inverse of the spectrum's width, about 0.02 here, is unstable for any solver.
+RATES, MOMENTA = (0.018, 0.01), (0.9, None)
 MOST_STEPS = 200
 
 
@@ -70,7 +71,7 @@ def race(contenders, seed, error, target):
         running = [
             i
             for i, (spent, now) in enumerate(ends)
-            if now > target
+            if target < now < 2 * histories[i][0][1]
             and len(histories[i]) <= MOST_STEPS
             and not (is_peer[i] and spent > record)
         ]

@@ -107,7 +107,7 @@ def scaling(options):
 
 if __name__ == "__main__":
     # `vmc_energy` makes this table for the cases that have a target energy.
-    options = harness.start(__doc__, ("mlp32", "small", "scaling"))
+    options = harness.start(__doc__, ("mlp32", "small", "small_gcnn", "scaling"))
     for name in options.only:
         if name == "scaling":
             scaling(options)
