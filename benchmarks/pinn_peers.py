@@ -142,7 +142,7 @@ def history(name, method, setting, seed, seconds, error):
 
 
 def main():
-    options = harness.start(__doc__, ("poisson", "poisson5d", "helmholtz", "burgers"), seconds=15.0)
+    options = harness.start(__doc__, ("poisson", "poisson5d", "helmholtz", "burgers"), seconds=12.0)
     seconds, seeds = (options.seconds, 3) if options.full else (0.5, 1)
     names = options.only if options.full else options.only[:1]
     table = harness.Table(options, "pinn_peers", f"Error after {seconds:g} s", *METHODS)
