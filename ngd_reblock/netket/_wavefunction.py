@@ -1,7 +1,6 @@
 """A variational state's log ψ as a pure function, and the kind of rows that it gives."""
 
 import copy
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -40,7 +39,7 @@ class LogPsi:
         return state.log_value(samples)
 
 
-def _model_key(vstate: Any) -> Hashable:
+def _model_key(vstate: Any) -> tuple | None:
     """What lets states of one linen model share compiled code, as in a scan over couplings."""
     if type(vstate) not in (nk.vqs.MCState, nk.vqs.FullSumState):
         return None
