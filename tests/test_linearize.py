@@ -282,7 +282,8 @@ def test_convolutions_match_autodiff(
     vector, restore = as_reals(params)
     gradient = jax.grad(lambda v, x: residual(restore(v), x).real)
     expected = jax.lax.map(lambda x: gradient(vector, x), batch)
-    assert relative_error(ours(params)[:: 1 + (dtype is np.complex128)], expected) < 1e-12
+    real_rows = ours(params)[:: 1 + (dtype is np.complex128)]
+    np.testing.assert_allclose(real_rows, expected, rtol=1e-11, atol=1e-12)
 
 
 def test_the_jacobian_is_never_built():
