@@ -1,7 +1,6 @@
 """Fast natural gradients in JAX by regularised block Kaczmarz."""
 
 from ngd_reblock import checkpoint, samplers, sources, theory
-from ngd_reblock._optax.fit import FitResult, fit
 from ngd_reblock._optax.jinns_hook import jinns_hook
 from ngd_reblock._optax.points import resample
 from ngd_reblock._optax.transform import reblock, scale_by_reblock
@@ -9,6 +8,7 @@ from ngd_reblock._status import Status
 from ngd_reblock._streamed.kaczmarz import Kaczmarz
 from ngd_reblock._streamed.lstsq import Solution, lstsq, solve
 from ngd_reblock._tracing.linearize import linearize
+from ngd_reblock._training.fit import FitResult, fit
 
 __all__ = [
     "FitResult",

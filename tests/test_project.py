@@ -23,7 +23,9 @@ LAYERS = [
     {"_tracing"},
     {"_sources", "_samplers"},
     {"_streamed", "_held"},
-    {"_optax", "netket"},
+    {"_optax"},
+    {"_training"},
+    {"netket"},
 ]
 
 

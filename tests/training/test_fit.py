@@ -126,7 +126,7 @@ def test_several_devices_give_one_devices_fit():
     code = """
 import json, jax
 from jax.sharding import AxisType
-from tests.optax.test_fit import fit_line
+from tests.training.test_fit import fit_line
 found = []
 for kind, fixed in ((AxisType.Auto, False), (AxisType.Explicit, False), (AxisType.Explicit, True)):
     with jax.set_mesh(jax.make_mesh((4,), ("data",), (kind,))):

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock._machine.compiling import is_array
-from ngd_reblock._optax.held_out import Points, holds_only_on_its_points, loss_on
 from ngd_reblock._optax.points import resample
-from ngd_reblock._optax.progress import COLUMNS, Progress
 from ngd_reblock._optax.state import ReBlocKState
 from ngd_reblock._optax.transform import reblock
 from ngd_reblock._optax.weighting import is_automatic
 from ngd_reblock._tracing.terms import ResidualFns
+from ngd_reblock._training.held_out import Points, holds_only_on_its_points, loss_on
+from ngd_reblock._training.progress import COLUMNS, Progress
 from ngd_reblock._trees import Tree
 
 
