@@ -17,8 +17,8 @@ from ngd_reblock._tracing.columns import Columns
 from ngd_reblock._tracing.linearize import JacobianBlock, jacobian_block
 from ngd_reblock._tracing.traced import RowSettings
 from ngd_reblock._trees import Tree
+from ngd_reblock._vmc.direction import Controls, Direction, accept, born_term
 from ngd_reblock.netket._cached import plain
-from ngd_reblock.netket._direction import Controls, Direction, accept, born_term
 from ngd_reblock.netket._energies import Batch, BatchReader, has_local_energies
 from ngd_reblock.netket._wavefunction import Wavefunction
 

@@ -20,9 +20,9 @@ from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._status import SolveInfo, Status, has_answer
 from ngd_reblock._tracing.linearize import LeafReport
 from ngd_reblock._trees import Tree
+from ngd_reblock._vmc.direction import Controls, Direction, held_direction
 from ngd_reblock.netket._born import BornRows, streamed_direction
 from ngd_reblock.netket._cached import evaluation_behind, plain
-from ngd_reblock.netket._direction import Controls, Direction, held_direction
 from ngd_reblock.netket._energies import (
     Batch,
     BatchReader,

@@ -16,7 +16,8 @@ import ngd_reblock as rb
 from ngd_reblock import _trees as trees
 from ngd_reblock._held.plan import Settings
 from ngd_reblock._machine import profile
-from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, _direction, born_source, solver
+from ngd_reblock._vmc import direction as _direction
+from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, born_source, solver
 from ngd_reblock.netket._energies import BatchReader
 from tests.helpers import folded_route, mlp_params, normal, relative_error
 from tests.states import CASES, spins

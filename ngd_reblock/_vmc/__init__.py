@@ -1,0 +1,1 @@
+"""SR and its control, with no host."""
