@@ -1,7 +1,5 @@
 """A long VMC run that survives being killed: start it again with --resume."""
 
-import optax
-
 import ngd_reblock as rb
 from examples import common
 from examples.vmc.heisenberg import MLP, chain
@@ -11,7 +9,7 @@ if __name__ == "__main__":
     options = common.start(common.resumable_parser(__doc__, steps=2000))
     folder = options.output / "vmc_checkpoints"
     H, state = chain(32, MLP(128), 1024, options.seed)
-    driver = VMC_ReBlocK(H, optax.sgd(0.01), variational_state=state, diag_shift=1e-4, momentum=0.9)
+    driver = VMC_ReBlocK(H, variational_state=state)
     if options.resume and rb.checkpoint.latest_step(folder) is not None:
         restore(folder, driver)
 

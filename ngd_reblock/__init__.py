@@ -9,6 +9,7 @@ from ngd_reblock._streamed.kaczmarz import Kaczmarz
 from ngd_reblock._streamed.lstsq import Solution, lstsq, solve
 from ngd_reblock._tracing.linearize import linearize
 from ngd_reblock._training.fit import FitResult, fit
+from ngd_reblock._vmc.transform import sr
 
 __all__ = [
     "FitResult",
@@ -26,5 +27,6 @@ __all__ = [
     "scale_by_reblock",
     "solve",
     "sources",
+    "sr",
     "theory",
 ]

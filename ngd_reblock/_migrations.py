@@ -1,11 +1,12 @@
 """What each version of the checkpoint format changed in the saved states.
 
-Format 2 added fields to the optax state, and changed nothing else.
+Format 2 added fields to the optax state, and changed nothing else. Format 3 added the states of
+`sr` and `ground_state`, and the automatic rate in a driver's.
 """
 
 from collections.abc import Collection
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Zero is "nothing learnt yet" in each, so an old run goes on with the damping that it had.
 _NEW_IN_2 = (
@@ -21,12 +22,20 @@ _NEW_IN_2 = (
     ".weights",
 )
 _IN_EVERY_OPTAX_STATE = ".damping_multiple"
+# So that a run with plain SGD can go on under the automatic rate.
+_NEW_IN_3 = tuple(
+    f"['optimizer'].{field}"
+    for field in ("rate", "diag_shift", "undone", "step_size", "length", "shortened", "ceiling")
+)
 
 
 def added_since(version: int, paths: Collection[str]) -> dict[str, float]:
     """Those of a state's `paths` that format `version` lacks, each with the value to fill it."""
-    if version >= 2:
-        return {}
-    mark = _IN_EVERY_OPTAX_STATE
-    states = [path.removesuffix(mark) for path in paths if path.endswith(mark)]
-    return {state + new: 0.0 for state in states for new in _NEW_IN_2 if state + new in paths}
+    new = []
+    if version < 2:
+        mark = _IN_EVERY_OPTAX_STATE
+        states = [path.removesuffix(mark) for path in paths if path.endswith(mark)]
+        new += [state + field for state in states for field in _NEW_IN_2]
+    if version < 3:
+        new += _NEW_IN_3
+    return {path: 0.0 for path in new if path in paths}

@@ -18,7 +18,8 @@ class Status(enum.IntEnum):
         OK: the answer is the one asked for.
         STABILISED: rounding made the shifted matrix indefinite, so the shift was raised.
         NOT_CONVERGED: the budget ran out before the tolerance was met.
-        DIVERGED: the iterates grew without bound. There is no answer.
+        DIVERGED: the iterates grew without bound, or the last step ruined the state and is
+            undone. There is no answer.
         NONFINITE: the rows or the right-hand side held NaN or Inf. There is no answer.
     """
 

@@ -68,10 +68,16 @@ def all_finite(x: Tree) -> jax.Array:
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(x)]))
 
 
-def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+def ratio(numerator: jax.Array | float, denominator: jax.Array) -> jax.Array:
     """A quotient that is zero where the denominator is."""
     is_zero = denominator == 0
     return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
+
+
+def relative_gap(expected: Tree, given: Tree) -> jax.Array:
+    """‖given − expected‖ over the larger of their norms. It is NaN if either holds one."""
+    distance = norm(jax.tree.map(jnp.subtract, given, expected))
+    return ratio(distance, jnp.maximum(norm(expected), norm(given)))
 
 
 def to_device(x: Tree) -> Tree:

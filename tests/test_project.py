@@ -23,7 +23,7 @@ LAYERS = [
     {"_tracing"},
     {"_sources", "_samplers"},
     {"_streamed", "_held"},
-    {"_optax"},
+    {"_optax", "_vmc"},
     {"_training"},
     {"netket"},
 ]

@@ -4,11 +4,9 @@ import flax.linen as nn
 import jax.numpy as jnp
 import netket as nk
 import netket.experimental as nkx
-import optax
 
 from examples import common
 from examples.vmc.report import run_and_report
-from ngd_reblock.netket import VMC_ReBlocK
 
 SPRING = 0.5
 
@@ -37,5 +35,4 @@ if __name__ == "__main__":
     exact = (1 + 3 * (1 + 4 * SPRING) ** 0.5) / 2  # The centre of mass and three equal modes.
     sampler = nk.sampler.MetropolisGaussian(H.hilbert, sigma=0.5, n_chains=128, sweep_size=8)
     state = nk.vqs.MCState(sampler, Network(), n_samples=512, seed=options.seed)
-    driver = VMC_ReBlocK(H, optax.sgd(0.03), variational_state=state, diag_shift=1e-4, momentum=0.8)
-    run_and_report("harmonic_trap", driver, H, exact, options)
+    run_and_report("harmonic_trap", H, state, exact, options)

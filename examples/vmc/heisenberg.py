@@ -1,12 +1,10 @@
-"""The ground state of a Heisenberg chain, with ReBlocK in place of SR."""
+"""The ground state of a Heisenberg chain, in one call with nothing to tune."""
 
 import flax.linen as nn
 import netket as nk
-import optax
 
 from examples import common
 from examples.vmc.report import run_and_report
-from ngd_reblock.netket import ReBlocK
 
 
 class MLP(nn.Module):
@@ -32,7 +30,4 @@ def chain(sites, model, n_samples, seed, **state_options):
 if __name__ == "__main__":
     options = common.start(common.parser(__doc__, steps=120))
     H, state = chain(16, MLP(64), 1024, options.seed)
-    reblock = ReBlocK(H, diag_shift=1e-4, momentum=0.9)
-    driver = nk.driver.VMC(H, optax.sgd(0.01), variational_state=state, preconditioner=reblock)
-    run_and_report("heisenberg", driver, H, nk.exact.lanczos_ed(H)[0], options)
-    print(*reblock.leaves, sep="\n")
+    run_and_report("heisenberg", H, state, nk.exact.lanczos_ed(H)[0], options)

@@ -9,8 +9,6 @@ problem = Problem(
     exact=-97.757589597,
     model=Convolutional((6, 6), channels=12, depth=2, kernel=3),
     samples=1024,
-    learning_rate=0.006,
-    settings=dict(diag_shift=1e-4, momentum=0.8),
     full_steps=150,
 )
 

@@ -3,11 +3,9 @@
 import flax.linen as nn
 import jax.numpy as jnp
 import netket as nk
-import optax
 
 from examples import common
 from examples.vmc.report import run_and_report
-from ngd_reblock.netket import VMC_ReBlocK
 
 SITES = 6
 
@@ -36,6 +34,4 @@ if __name__ == "__main__":
         sampler, Backflow(), n_samples=512, n_discard_per_chain=1, seed=options.seed
     )
     # The determinant has a sign but no phase, so real rows suffice.
-    settings = dict(diag_shift=1e-3, momentum=0.8, max_norm=3.0, mode="real")
-    driver = VMC_ReBlocK(H, optax.sgd(0.03), variational_state=state, **settings)
-    run_and_report("hubbard", driver, H, nk.exact.lanczos_ed(H)[0], options)
+    run_and_report("hubbard", H, state, nk.exact.lanczos_ed(H)[0], options, mode="real")

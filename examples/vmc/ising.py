@@ -1,7 +1,6 @@
 """The critical transverse-field Ising chain of 32 sites."""
 
 import netket as nk
-import optax
 
 from examples.vmc.symmetric import Convolutional
 from examples.vmc.varbench import Problem, main
@@ -14,10 +13,7 @@ problem = Problem(
     model=Convolutional((32,), channels=12, depth=2, kernel=1),
     sampler=nk.sampler.MetropolisLocal(hilbert, n_chains=1024, sweep_size=16),
     samples=1024,
-    learning_rate=optax.linear_schedule(0.018, 0.001, 350, transition_begin=450),
-    settings=dict(diag_shift=optax.exponential_decay(1e-3, 60, 0.1, end_value=1e-6), momentum=0.9),
     full_steps=800,
-    tail=0.0,  # The falling rate takes the place of averaging.
     final_samples=2**18,
 )
 

@@ -17,10 +17,8 @@ problem = Problem(
     exact=-33.831693406,
     model=OnRepresentatives(symmetries, width=32),
     samples=None,
-    learning_rate=0.01,
-    settings=dict(diag_shift=1e-4, momentum=0.9, mode="real"),
+    mode="real",
     full_steps=80,
-    tail=0.0,  # There is no noise to average.
 )
 
 if __name__ == "__main__":

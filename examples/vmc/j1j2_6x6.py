@@ -9,8 +9,6 @@ problem = Problem(
     exact=-72.548590160,
     model=Convolutional((6, 6), channels=16, depth=2, kernel=1, has_phase=True),
     samples=1024,
-    learning_rate=0.006,
-    settings=dict(diag_shift=1e-3, momentum=0.8),
     full_steps=220,
     final_samples=2**14,
 )

@@ -1,14 +1,12 @@
 """A transformer with 154,980 parameters on the 6×6 J1-J2 model. Its Jacobian is never held."""
 
 import netket as nk
-import optax
 
 from examples import common
 from examples.vmc.j1j2_6x6 import problem
 from examples.vmc.networks import Transformer
 from examples.vmc.report import run_and_report
 from examples.vmc.varbench import square_lattice
-from ngd_reblock.netket import VMC_ReBlocK
 
 
 def j1j2(model, n_samples, seed=0, *, sign_rule=True):
@@ -24,6 +22,4 @@ if __name__ == "__main__":
     parser.add_argument("--samples", type=int, default=512)
     options = common.start(parser)
     H, state = j1j2(Transformer(), options.samples, options.seed)
-    driver = VMC_ReBlocK(H, optax.sgd(0.0075), variational_state=state)
-    run_and_report("transformer", driver, H, problem.exact, options)
-    print(driver.preconditioner.plan)
+    run_and_report("transformer", H, state, problem.exact, options)

@@ -1,4 +1,4 @@
-"""What the VarBench examples share: the run, the tail average and the final energy.
+"""What the VarBench examples share: the problem, and a run with nothing to tune.
 
 The exact energies are from Wu et al., arXiv:2302.04919, for periodic lattices and Pauli matrices.
 """
@@ -7,11 +7,9 @@ from dataclasses import dataclass
 
 import flax.linen as nn
 import netket as nk
-import optax
 
 from examples import common
-from examples.vmc.report import final_energy, report
-from ngd_reblock.netket import TailAverage, VMC_ReBlocK
+from examples.vmc.report import run_and_report
 
 
 @dataclass(frozen=True)
@@ -22,14 +20,9 @@ class Problem:
     model: nn.Module
     sampler: nk.sampler.Sampler
     samples: int | None  # None is a full sum.
-    learning_rate: optax.ScalarOrSchedule
-    settings: dict
     full_steps: int
-    tail: float = 0.25  # The share of the steps that are averaged.
     final_samples: int = 2**15
-
-    def burn_in(self, steps):
-        return min(int((1 - self.tail) * steps), steps - 1)
+    mode: str | None = None
 
     def state(self, seed, samples=None):
         if (samples := samples or self.samples) is None:
@@ -37,17 +30,6 @@ class Problem:
         # The chains go on from the last step's, so nothing is discarded.
         options = dict(n_discard_per_chain=0, chunk_size=1024, seed=seed, sampler_seed=seed + 1)
         return nk.vqs.MCState(self.sampler, self.model, n_samples=samples, **options)
-
-    def driver(self, state, kind=VMC_ReBlocK, **mode):
-        optimizer = optax.sgd(self.learning_rate)
-        return kind(self.hamiltonian, optimizer, variational_state=state, **self.settings, **mode)
-
-    def energy(self, state, parameters, full):
-        """From samples that no step has seen, or a full sum."""
-        state.parameters = parameters
-        if full and isinstance(state, nk.vqs.MCState):
-            state.n_samples, state.n_discard_per_chain = self.final_samples, 8
-        return final_energy(state, self.hamiltonian)
 
 
 def square_lattice(side, j2, sign_rule=True):
@@ -70,12 +52,8 @@ def main(problem, description):
     parser.add_argument("--samples", type=int)
     parser.add_argument("--full", action="store_true", help=f"{problem.full_steps} steps")
     options = common.start(parser)
-    steps = problem.full_steps if options.full else options.steps
-    driver, log = (
-        problem.driver(problem.state(options.seed, options.samples)),
-        nk.logging.RuntimeLog(),
-    )
-    average = TailAverage(problem.burn_in(steps))
-    driver.run(steps, out=log, callback=average)
-    energy = problem.energy(driver.state, average.parameters, options.full)
-    report(problem.name, log, *energy, problem.exact, options)
+    settings = dict(mode=problem.mode)
+    if options.full:
+        options.steps, settings["final_samples"] = problem.full_steps, problem.final_samples
+    state = problem.state(options.seed, options.samples)
+    run_and_report(problem.name, problem.hamiltonian, state, problem.exact, options, **settings)

@@ -54,6 +54,9 @@ class ShiftedSystem:
         """Σ‖row‖², the trace of both the Gram matrix and the Gauss-Newton matrix."""
         return self.mass.trace
 
+    def image(self, x: Vector) -> jax.Array:
+        return self.rows.matvec(cast_like(x, self.rows.specs))
+
     def factorise(self, shift: jax.Array) -> Factor:
         return self.mass.factorise(shift)
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from ngd_reblock._machine import host
 from ngd_reblock._optax.state import ReBlocKState
 from ngd_reblock._rows.vectors import Vector
 
@@ -53,26 +53,13 @@ def warn_of_no_held_out_loss() -> None:
 
 
 def warn_from_device(state: ReBlocKState, everywhere: bool) -> None:
-    """On an accelerator a host callback can stall the step, so there it must be asked for."""
-    first_failed = (state.count == 1) & (state.skipped == 1)
-    skips = first_failed | jnp.isin(state.skipped, TOO_MANY ** np.arange(1, 9, dtype=np.int32))
+    skips = host.is_power_of_ten(state.skipped) & ((state.skipped > 1) | (state.count == 1))
     refusals = (state.stuck == TOO_MANY) & (state.skipped == 0)
 
     def warn(skips: Any, refusals: Any, skipped: Any) -> None:
-        # Under vmap the callback runs whatever the condition is.
         if skips.any():
             warn_of_skips(int(skipped.max()))
         if refusals.any():
             warn_of_refusals()
 
-    def check() -> None:
-        jax.lax.cond(
-            skips | refusals,
-            lambda: jax.debug.callback(warn, skips, refusals, state.skipped),
-            lambda: None,
-        )
-
-    if everywhere:
-        check()
-    else:
-        jax.lax.platform_dependent(cpu=check, default=lambda: None)
+    host.call_if(skips | refusals, warn, skips, refusals, state.skipped, everywhere=everywhere)

@@ -17,9 +17,10 @@ from ngd_reblock._tracing.columns import Columns
 from ngd_reblock._tracing.linearize import JacobianBlock, jacobian_block
 from ngd_reblock._tracing.traced import RowSettings
 from ngd_reblock._trees import Tree
-from ngd_reblock._vmc.direction import Controls, Direction, accept, born_term
+from ngd_reblock._vmc.batch import Batch, Energies, born_term
+from ngd_reblock._vmc.direction import Controls, Direction, accept
 from ngd_reblock.netket._cached import plain
-from ngd_reblock.netket._energies import Batch, BatchReader, has_local_energies
+from ngd_reblock.netket._energies import BatchReader, has_local_energies
 from ngd_reblock.netket._wavefunction import Wavefunction
 
 
@@ -79,7 +80,9 @@ def _rows(
 ) -> JacobianBlock:
     params = variables["params"]
     columns = Columns.of(params)
-    term = born_term(wavefunction, variables, batch)
+    term = born_term(
+        wavefunction.at_one_sample(variables), wavefunction.mode, batch.samples, Energies.of(batch)
+    )
     # Centring k rows on their own mean leaves (k − 1)/k of their covariance: Bessel's correction.
     return jacobian_block([term], params, columns, settings, centre, 1 - 1 / term.size)
 

@@ -7,9 +7,9 @@ import jax
 import netket as nk
 
 from ngd_reblock._trees import Tree
+from ngd_reblock._vmc.batch import Batch
 from ngd_reblock.netket._connections import can_skip_connections
 from ngd_reblock.netket._energies import (
-    Batch,
     BatchReader,
     has_local_energies,
     has_usual_gradient,

@@ -21,8 +21,7 @@ def save(directory: str | Path, driver: Any, *, keep: int | None = 3) -> None:
     It holds the variables, the Markov chains and their key, the optimiser's state and the warm
     start. Settings such as `n_samples` and `diag_shift` come from your script.
     """
-    contents = _before_this_step(driver) if _is_within_a_step(driver) else _contents(driver)
-    storage.write(directory, contents, _steps_taken(driver), keep, **_LEEWAY)
+    write(directory, driver, keep)
 
 
 def restore(directory: str | Path, driver: Any, *, step: int | None = None) -> None:
@@ -30,8 +29,20 @@ def restore(directory: str | Path, driver: Any, *, step: int | None = None) -> N
 
     If the number of chains has changed, the saved chains are repeated or cut to fit.
     """
-    contents, driver._step_count = storage.read(directory, _contents(driver), step, **_LEEWAY)
+    read(directory, driver, step)
+
+
+def write(directory: str | Path, driver: Any, keep: int | None = 3, history: Any = None) -> None:
+    """`history` is `ground_state`'s, with a row for each step."""
+    contents = _before_this_step(driver) if _is_within_a_step(driver) else _contents(driver)
+    storage.write(directory, contents | {"history": history}, _steps_taken(driver), keep, **_LEEWAY)
+
+
+def read(directory: str | Path, driver: Any, step: int | None, history: Any = None) -> Any:
+    like = _contents(driver) | {"history": history}
+    contents, driver._step_count = storage.read(directory, like, step, **_LEEWAY)
     _load(driver, contents)
+    return contents["history"]
 
 
 class Checkpoint(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[call-arg]
@@ -164,4 +175,8 @@ def _takes_saved_dtype(path: str) -> bool:
     return _is_optional(path) or is_model_state
 
 
-_LEEWAY = {"resizable": _is_in_chains, "optional": _is_optional, "retyped": _takes_saved_dtype}
+def _is_resizable(path: str) -> bool:
+    return _is_in_chains(path) or path == "['history']"
+
+
+_LEEWAY = {"resizable": _is_resizable, "optional": _is_optional, "retyped": _takes_saved_dtype}

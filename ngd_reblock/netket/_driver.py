@@ -3,14 +3,31 @@
 import warnings
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import netket as nk
+import optax
 from netket.utils import struct
 
 from ngd_reblock import _checks as checks
+from ngd_reblock import _trees as trees
 from ngd_reblock._trees import Tree
+from ngd_reblock._vmc.control import CLIP, MOMENTUM, Control, decay_at
 from ngd_reblock.netket._energies import has_local_energies
-from ngd_reblock.netket._preconditioner import ReBlocK
+from ngd_reblock.netket._preconditioner import ReBlocK, Steering
 from ngd_reblock.netket._wavefunction import check_mode
+
+
+@jax.jit
+def _first_control(params: Tree) -> Control:
+    """On the parameters' devices, so that the second step does not compile again."""
+    return trees.where(jnp.isnan(trees.norm(params)), Control.first(), Control.first())
+
+
+# The step itself moves the control on, and has the rate in its update.
+_AUTOMATIC = optax.GradientTransformation(
+    _first_control, lambda update, control, params=None: (trees.scale(-1, update), control)
+)
 
 
 def _setting(name: str) -> Any:
@@ -24,21 +41,32 @@ def _setting(name: str) -> Any:
 class VMC_ReBlocK(nk.driver.VMC):
     """Energy minimisation by SR or SPRING: the counterpart of `nk.driver.VMC_SR`.
 
-    It takes the same steps as `nk.driver.VMC` with `ReBlocK`, without that driver's own pass
-    for the energy and its gradient. Each step logs `residual`, `passes` and `status` under
-    "ReBlocK", and keeps them in `info`. `diag_shift`, `momentum`, `max_norm`, `mode` and
-    `chunk_size_bwd` can be read and set between steps.
+    With an optimizer it takes the same steps as `nk.driver.VMC` with `ReBlocK`, without that
+    driver's own pass for the energy and its gradient. With none it finds the learning rate and
+    the shift itself, has a momentum of 0.8, and undoes a step that ruins the state.
+
+    Each step logs `residual`, `passes` and `status` under "ReBlocK", and keeps them in `info`.
+    With no optimizer, so it does `rate`, `diag_shift` and `undone`. `diag_shift`, `momentum`,
+    `max_norm`, `clip`, `steps`, `mode` and `chunk_size_bwd` can be read and set between steps.
 
     Args:
         hamiltonian: the operator to minimise.
-        optimizer: an optax optimiser, normally `optax.sgd`.
+        optimizer: an optax optimiser, normally `optax.sgd`. None is the automatic rate.
         variational_state: an `MCState` or a `FullSumState`.
+        steps: the whole run's length, if known. The automatic rate then falls to zero over its
+            second half, which takes the noise out of the result.
+        clip: local energies enter the update clipped to this many mean deviations about their
+            median. "auto" is 20 for the automatic rate on samples, and otherwise None.
         **settings: the keywords of `ReBlocK`. `VMC_SR`'s `proj_reg`, `use_ntk` and `on_the_fly`
             do not change its answer, and are kept as attributes that have no effect.
     """
 
     _reblock: ReBlocK = struct.field(pytree_node=False, serialize=True)
 
+    _pending: Any = struct.field(pytree_node=False, serialize=False)
+
+    steps: int | None = struct.field(pytree_node=False, serialize=False)
+    clip: Any = struct.field(pytree_node=False, serialize=False)
     proj_reg: Any = struct.field(pytree_node=False, serialize=False)
     use_ntk: bool | None = struct.field(pytree_node=False, serialize=False)
     on_the_fly: bool | None = struct.field(pytree_node=False, serialize=False)
@@ -48,7 +76,14 @@ class VMC_ReBlocK(nk.driver.VMC):
     max_norm = _setting("max_norm")
 
     def __init__(
-        self, hamiltonian: Any, optimizer: Any, *, variational_state: Any, **settings: Any
+        self,
+        hamiltonian: Any,
+        optimizer: Any = None,
+        *,
+        variational_state: Any,
+        steps: int | None = None,
+        clip: float | str | None = "auto",
+        **settings: Any,
     ) -> None:
         if hamiltonian is None:
             raise TypeError("VMC_ReBlocK needs a Hamiltonian as its first argument.")
@@ -62,7 +97,26 @@ class VMC_ReBlocK(nk.driver.VMC):
         if isinstance(hamiltonian, nk.operator.AbstractOperator):
             collected = hamiltonian.collect()  # As in `VMC`, this multiplies a `Squared` out.
             hamiltonian = hamiltonian if collected is NotImplemented else collected
-        reblock = ReBlocK(hamiltonian, **settings)
+        if optimizer is None or clip not in (None, "auto"):
+            _check_has_a_batch(hamiltonian, settings)
+        if clip == "auto":
+            is_sampled = hasattr(variational_state, "sampler")
+            clip = CLIP if optimizer is None and is_sampled else None
+        checks.count("steps", steps, optional=True)
+        checks.number("clip", clip, positive=True, optional=True)
+        self.steps, self.clip, self._pending = steps, clip, None
+        if optimizer is None:
+            shift, optimizer = settings.pop("diag_shift", None), _AUTOMATIC
+            reblock = ReBlocK(hamiltonian, **{"momentum": MOMENTUM} | settings)
+            checks.number("diag_shift", shift, optional=True, schedule=True)
+            reblock.diag_shift = shift
+        elif hasattr(optimizer, "init"):
+            reblock = ReBlocK(hamiltonian, **settings)
+        else:
+            raise TypeError(
+                f"optimizer must be an optax optimiser such as optax.sgd(0.01), not {optimizer!r}. "
+                "Leave it out for the automatic rate."
+            )
         reblock.mode_for(variational_state)  # A state that does not suit is refused at once.
         # `VMC`'s own constructor would refuse an observable, which has no `collect`.
         nk.driver.AbstractOptimizationDriver.__init__(
@@ -80,6 +134,11 @@ class VMC_ReBlocK(nk.driver.VMC):
     def preconditioner(self) -> ReBlocK:
         """The `ReBlocK` inside, with its `info`, `plan` and `leaves`."""
         return self._reblock
+
+    @property
+    def control(self) -> Control | None:
+        """The automatic `rate` and `diag_shift`, and the number of steps `undone`. Or else None."""
+        return self._optimizer_state if isinstance(self._optimizer_state, Control) else None
 
     @property
     def mode(self) -> str:
@@ -101,11 +160,24 @@ class VMC_ReBlocK(nk.driver.VMC):
 
     @nk.utils.timing.timed
     def compute_loss_and_update(self) -> tuple[Any, Tree]:
-        reblock = self._reblock
+        reblock, control = self._reblock, self.control
+        if control is not None and reblock.operator is not self._ham:
+            control = control._replace(ceiling=control.ceiling + jnp.inf)  # It was the old H's.
         reblock.operator = self._ham  # Callbacks anneal NetKet's drivers by replacing this.
-        self._loss_stats, update = reblock.energy_and_update(self.state, self.step_count)
+        decay = None if control is None else decay_at(self.step_count, self.steps)
+        self._loss_stats, update, self._pending = reblock.steered(
+            self.state, self.step_count, Steering(self.clip, control, decay)
+        )
         self.info = reblock.info and reblock.info._asdict()
+        if (new := self._pending) is not None:
+            self.info |= dict(rate=new.step_size, diag_shift=new.diag_shift, undone=new.undone)
         return self._loss_stats, update
+
+    def update_parameters(self, dp: Tree) -> None:
+        # Only now, so that a run that stops within a step has the control that it began with.
+        if self._pending is not None:
+            self._optimizer_state, self._pending = self._pending, None
+        super().update_parameters(dp)
 
     def _log_additional_data(self, log_dict: dict) -> None:
         super()._log_additional_data(log_dict)
@@ -118,3 +190,12 @@ class VMC_ReBlocK(nk.driver.VMC):
 
     def __repr__(self) -> str:
         return f"VMC_ReBlocK(step_count={self.step_count}, {self._reblock}, state={self.state})"
+
+
+def _check_has_a_batch(hamiltonian: Any, settings: dict[str, Any]) -> None:
+    is_other = hasattr(hamiltonian, "hilbert") and not has_local_energies(hamiltonian)
+    if is_other or settings.get("stream_steps") is not None:
+        raise ValueError(
+            "The automatic rate and clip need one batch of local energies, which an observable "
+            "and stream_steps do not give. Pass an optimizer such as optax.sgd(0.01), and no clip."
+        )

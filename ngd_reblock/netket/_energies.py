@@ -1,22 +1,15 @@
 """The samples of a variational state, with their weights and local energies."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import netket as nk
 
 from ngd_reblock._machine import profile
+from ngd_reblock._vmc.batch import Batch
 from ngd_reblock.netket._connections import can_skip_connections, local_energies
 from ngd_reblock.netket._wavefunction import LogPsi
-
-
-class Batch(NamedTuple):
-    """`weights` is None for Monte Carlo samples, and `energies` where they are not wanted."""
-
-    samples: jax.Array
-    weights: jax.Array | None
-    energies: jax.Array | None
 
 
 def has_local_energies(operator: Any) -> bool:

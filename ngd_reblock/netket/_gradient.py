@@ -12,7 +12,8 @@ from ngd_reblock._machine.chunks import sum_chunks
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._tracing.jaxpr import with_patches
 from ngd_reblock._trees import Tree
-from ngd_reblock.netket._energies import Batch, BatchReader, has_usual_gradient
+from ngd_reblock._vmc.batch import Batch
+from ngd_reblock.netket._energies import BatchReader, has_usual_gradient
 from ngd_reblock.netket._wavefunction import LogPsi
 
 _BACKWARD_MEMORY = 8  # A backward pass keeps every layer's values, so its chunks are smaller.
@@ -50,15 +51,11 @@ def _gradient(log_psi: LogPsi, chunk_size: int, variables: Tree, batch: Batch) -
     return jax.tree.map(jnp.conj, devices.run(on_device, (batch.samples, centred), variables))
 
 
-def relative_gap(expected: Tree, given: Tree) -> jax.Array:
-    """‖given − expected‖ over the larger of their norms. It is NaN if either holds one."""
-    return _gaps(expected, given)[0]
-
-
 @jax.jit
 def _gaps(expected: Tree, given: Tree) -> tuple[jax.Array, jax.Array]:
+    """The relative distance and the absolute one."""
     distance = trees.norm(jax.tree.map(jnp.subtract, given, expected))
-    return trees.ratio(distance, jnp.maximum(trees.norm(expected), trees.norm(given))), distance
+    return trees.relative_gap(expected, given), distance
 
 
 class GradientCheck:
@@ -101,5 +98,5 @@ class GradientCheck:
             )
         gap = math.inf
         if has_usual_gradient(reader.operator):
-            gap = jax.device_get(relative_gap(energy_gradient(reader, reader.read()), gradient))
+            gap = jax.device_get(_gaps(energy_gradient(reader, reader.read()), gradient)[0])
         self.agrees(reader, gradient, gap)

@@ -20,11 +20,13 @@ from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._status import SolveInfo, Status, has_answer
 from ngd_reblock._tracing.linearize import LeafReport
 from ngd_reblock._trees import Tree
-from ngd_reblock._vmc.direction import Controls, Direction, held_direction
+from ngd_reblock._vmc.batch import Batch
+from ngd_reblock._vmc.control import Control
+from ngd_reblock._vmc.direction import Controls, Direction
+from ngd_reblock._vmc.step import UNDONE
 from ngd_reblock.netket._born import BornRows, streamed_direction
 from ngd_reblock.netket._cached import evaluation_behind, plain
 from ngd_reblock.netket._energies import (
-    Batch,
     BatchReader,
     has_local_energies,
     has_usual_gradient,
@@ -41,9 +43,19 @@ _ADVICE = {
     "larger shift. Raise diag_shift, or use float64 parameters.",
     Status.NOT_CONVERGED: "the solve stopped short of its tolerance, so the update is "
     "approximate. Raise block_size, passes or diag_shift.",
+    Status.DIVERGED: "the solve found nothing better than no step, so the update is zero. Raise "
+    "diag_shift.",
     Status.NONFINITE: "the local energies, the gradient or the derivatives of log ψ hold NaN or "
     "Inf, so the update is zero. Check the model and the operator on vstate.samples.",
 }
+
+
+class Steering(NamedTuple):
+    """What `VMC_ReBlocK` adds to a step. With no `control`, its optimiser has the rate."""
+
+    clip: float | None = None
+    control: Control | None = None
+    decay: Any = None
 
 
 class StepStart(NamedTuple):
@@ -111,14 +123,14 @@ class ReBlocK:
         self._stream_steps, self._seed = stream_steps, seed
         self._sampler = for_stream(sampler, stream_steps)
         self.diag_shift, self.momentum, self.max_norm = diag_shift, momentum, max_norm
-        self._check_controls(diag_shift, momentum, max_norm)
+        self._check_controls(diag_shift, momentum, max_norm, is_automatic=False)
         self.operator, self.mode, self.holomorphic = _checked(operator), mode, holomorphic
         self.chunk_size_bwd = chunk_size_bwd
         self._settings = Settings(None, dense, block_size=block_size, passes=passes, rtol=rtol)
         self._bound: tuple[BatchReader, Wavefunction] | None = None
         self._bound_for: tuple = ()  # Holds the operator too, so that its id is not reused.
         self._check = GradientCheck()
-        self._troubles: Counter[Status] = Counter()
+        self._troubles: Counter[str] = Counter()
         self.info: SolveInfo | None = None
         self.plan: Plan | None = None
         self.leaves: tuple[LeafReport, ...] = ()
@@ -146,19 +158,30 @@ class ReBlocK:
 
     def energy_and_update(self, vstate: Any, step: int | None = None) -> tuple[Any, Tree]:
         """The energy's statistics and the update, with no gradient given: `VMC_ReBlocK`'s step."""
+        return self.steered(vstate, step, Steering())[:2]
+
+    def steered(
+        self, vstate: Any, step: int | None, steering: Steering
+    ) -> tuple[Any, Tree, Control | None]:
+        """For `VMC_ReBlocK` alone: `energy_and_update`, and the control after it."""
         reader = self._begin(vstate, step)
         if reader.operator is None:
             raise TypeError("energy_and_update needs the Hamiltonian: ReBlocK(H, ...).")
         if self._stream_steps is not None:
             direction, energies = self._stream(vstate, step)
-            return statistics(energies, None), self._keep(direction)
+            return statistics(energies, None), self._keep(direction), None
         if has_local_energies(reader.operator):
             batch, gradient = reader.read(), None
             energy = statistics(batch.energies, batch.weights)
         else:
             energy, gradient = vstate.expect_and_grad(reader.operator)
             batch = reader.read(with_energies=False)
-        return energy, self._keep(self._solve(vstate, batch, gradient, step))
+        direction, control = self._step(vstate, batch, gradient, step, steering)
+        old = steering.control
+        is_undone = False
+        if old is not None and control is not None:
+            is_undone = np.greater(*jax.device_get((control.undone, old.undone)))
+        return energy, self._keep(direction, is_undone), control
 
     def mode_for(self, vstate: Any) -> str:
         """The mode that was asked for, or else the one inferred for this state."""
@@ -184,10 +207,25 @@ class ReBlocK:
             self._check = GradientCheck()
         return self._bound
 
-    @nk.utils.timing.timed
     def _solve(self, vstate: Any, batch: Batch, gradient: Tree, step: int | None) -> Direction:
-        arguments = (vstate.variables, batch, gradient, self.warm_start, self._controls(step))
-        return held_direction(self._bind(vstate)[1], self._settings_for(vstate), *arguments)
+        return self._step(vstate, batch, gradient, step, Steering())[0]
+
+    @nk.utils.timing.timed
+    def _step(
+        self, vstate: Any, batch: Batch, gradient: Tree, step: int | None, steering: Steering
+    ) -> tuple[Direction, Control | None]:
+        clip, control, decay = steering
+        controls = self._controls(step, is_automatic=control is not None)
+        return self._bind(vstate)[1].step(
+            self._settings_for(vstate),
+            vstate.variables,
+            batch,
+            self.warm_start,
+            controls._replace(clip=trees.to_device(clip)),
+            gradient=gradient,
+            control=control,
+            decay=trees.to_device(decay),
+        )
 
     @nk.utils.timing.timed
     def _stream(self, vstate: Any, step: int | None) -> tuple[Direction, jax.Array]:
@@ -203,39 +241,41 @@ class ReBlocK:
             sampler=self._sampler,
         )
 
-    def _keep(self, direction: Direction) -> Tree:
+    def _keep(self, direction: Direction, is_undone: bool = False) -> Tree:
         self.warm_start, self.info = direction.warm_start, direction.info
         self.plan, self.leaves = direction.plan, direction.leaves
-        self._warn(Status(int(jax.device_get(direction.info.status))))
+        status = Status(int(jax.device_get(direction.info.status)))
+        if status != Status.OK:
+            self._warn(status, UNDONE if is_undone else _ADVICE[status])
         return direction.update
 
     def _settings_for(self, vstate: Any) -> Settings:
         checks.count("chunk_size_bwd", self.chunk_size_bwd, optional=True)
         return replace(self._settings, chunk_size=self.chunk_size_bwd or vstate.chunk_size)
 
-    def _controls(self, step: int | None) -> Controls:
+    def _controls(self, step: int | None, is_automatic: bool = False) -> Controls:
         settings = (self.diag_shift, self.momentum, self.max_norm)
         if step is None and any(map(callable, settings)):
             raise TypeError("A schedule needs the step: call preconditioner(vstate, grad, step).")
         shift, momentum, max_norm = jax.device_get(
             [s(step or 0) if callable(s) else s for s in settings]
         )
-        self._check_controls(shift, momentum, max_norm)
+        self._check_controls(shift, momentum, max_norm, is_automatic)
         values = (shift, momentum or 0.0, math.inf if max_norm is None else max_norm)
-        return Controls(*jax.device_put([np.float64(value) for value in values]))
+        return Controls(*jax.device_put([v if v is None else np.float64(v) for v in values]))
 
     @staticmethod
-    def _check_controls(diag_shift: Any, momentum: Any, max_norm: Any) -> None:
-        checks.number("diag_shift", diag_shift, schedule=True)
+    def _check_controls(diag_shift: Any, momentum: Any, max_norm: Any, is_automatic: bool) -> None:
+        checks.number("diag_shift", diag_shift, optional=is_automatic, schedule=True)
         checks.number("momentum", momentum, below=1, optional=True, schedule=True)
         checks.number("max_norm", max_norm, positive=True, optional=True, schedule=True)
 
-    def _warn(self, status: Status) -> None:
+    def _warn(self, status: Status, advice: str) -> None:
         """Speak at the 1st, 10th, 100th, … step with each kind of trouble."""
-        self._troubles[status] += 1
-        count = self._troubles[status]
-        if status != Status.OK and math.log10(count).is_integer():
-            message = f"ReBlocK: {status.name} in {count} step(s) so far: {_ADVICE[status]}"
+        self._troubles[advice] += 1
+        count = self._troubles[advice]
+        if math.log10(count).is_integer():
+            message = f"ReBlocK: {status.name} in {count} step(s) so far: {advice}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 

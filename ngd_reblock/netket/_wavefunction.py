@@ -2,6 +2,7 @@
 
 import copy
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,8 +16,12 @@ from flax import nnx
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._tracing.terms import Term
+from ngd_reblock._held.plan import Settings
 from ngd_reblock._trees import Tree
+from ngd_reblock._vmc.batch import MODES, Batch
+from ngd_reblock._vmc.control import Control
+from ngd_reblock._vmc.direction import Direction
+from ngd_reblock._vmc.step import sr_step
 
 _PROBE_SAMPLES = 8
 _FUNCTION = type(nk.utils.wrap_afun(abs))  # The model of a state that was made from `apply_fun`.
@@ -73,22 +78,23 @@ class Wavefunction:
         check_mode(mode, holomorphic)
         return cls(log_psi, _choose_mode(log_psi, vstate, mode, holomorphic))
 
-    def term(
-        self, variables: Tree, samples: jax.Array, targets: jax.Array, weights: jax.Array
-    ) -> Term:
-        """Rows ∂ log ψ with the right-hand side `targets`."""
+    def at_one_sample(self, variables: Tree) -> Callable[[Tree, jax.Array], jax.Array]:
+        return lambda params, sample: self.log_psi({**variables, "params": params}, sample[None])
 
-        def residual(params: Tree, point: tuple[jax.Array, jax.Array]) -> jax.Array:
-            sample, target = point
-            value = self.log_psi({**variables, "params": params}, sample[None]).reshape(())
-            value = value - jax.lax.stop_gradient(value) + target
-            return value.real if self.mode == "real" else value + 0j
-
-        return Term(residual, (samples, targets), weights)
+    @partial(jax.jit, static_argnums=(0, 1))
+    def step(
+        self, settings: Settings, variables: Tree, batch: Batch, *arguments: Any, **keywords: Any
+    ) -> tuple[Direction, Control | None]:
+        """`sr_step` as one program, on samples that may lie chain by chain."""
+        samples = batch.samples.reshape(-1, batch.samples.shape[-1])
+        energies = None if batch.energies is None else batch.energies.reshape(-1)
+        log_psi, batch = self.at_one_sample(variables), Batch(samples, batch.weights, energies)
+        params = variables["params"]
+        return sr_step(log_psi, self.mode, settings, params, batch, *arguments, **keywords)
 
 
 def check_mode(mode: str | None, holomorphic: bool | None) -> None:
-    checks.choice("mode", mode, (None, "real", "complex", "holomorphic"))
+    checks.choice("mode", mode, MODES)
     if None not in (mode, holomorphic) and holomorphic != (mode == "holomorphic"):
         raise ValueError(f"mode={mode!r} contradicts holomorphic={holomorphic}. Give only one.")
 

@@ -16,7 +16,7 @@ import ngd_reblock as rb
 from ngd_reblock import _trees as trees
 from ngd_reblock._held.plan import Settings
 from ngd_reblock._machine import profile
-from ngd_reblock._vmc import direction as _direction
+from ngd_reblock._vmc.direction import Controls
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, born_source, solver
 from ngd_reblock.netket._energies import BatchReader
 from tests.helpers import folded_route, mlp_params, normal, relative_error
@@ -48,9 +48,9 @@ def netket_step(route, operator=True, **settings):
         reblock = ReBlocK(H if operator else None)
         reader, wavefunction = reblock._bind(STATE)
         batch = BATCH if operator else BATCH._replace(energies=None)
-        params, controls = STATE.parameters, _direction.Controls(*jnp.full(3, 0.1))
-        arguments = (STATE.variables, batch, params, params, controls)
-        direction = _direction.held_direction(wavefunction, Settings(**settings), *arguments)
+        params, controls = STATE.parameters, Controls(*jnp.full(3, 0.1))
+        arguments = (STATE.variables, batch, params, controls)
+        direction, _ = wavefunction.step(Settings(**settings), *arguments, gradient=params)
         assert direction.plan.route == route
         return direction
 

@@ -10,9 +10,9 @@ from netket.optimizer.qgt import QGTJacobianDense, QGTJacobianPyTree
 
 import ngd_reblock as rb
 from ngd_reblock._machine import profile
-from ngd_reblock._vmc import direction as _direction
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, born_source, solver
 from ngd_reblock.netket._energies import BatchReader
+from ngd_reblock.netket._wavefunction import Wavefunction
 from tests.helpers import flat, normal, relative_error
 from tests.states import (
     CASES,
@@ -111,9 +111,9 @@ def test_both_drivers_follow_spring_with_schedules_and_compile_once(make):
         ISING, SGD, variational_state=make()[1], preconditioner=ReBlocK(ISING, **settings)
     )
     for driver in (plain, VMC_ReBlocK(ISING, SGD, variational_state=make()[1], **settings)):
-        _direction.held_direction.clear_cache()
+        Wavefunction.step.clear_cache()
         driver.run(4, show_progress=False)
-        assert _direction.held_direction._cache_size() == 1
+        assert Wavefunction.step._cache_size() == 1
         assert (
             relative_error(
                 flat(driver.state.parameters) - start, flat(theirs.state.parameters) - start

@@ -1,0 +1,30 @@
+"""Warnings from compiled code."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def call_if(
+    condition: jax.Array, function: Callable[..., None], *arguments: Any, everywhere: bool
+) -> None:
+    """On an accelerator a host callback can stall the step, so there it must be asked for.
+
+    Under vmap the function runs whatever the condition is.
+    """
+
+    def check() -> None:
+        jax.lax.cond(condition, lambda: jax.debug.callback(function, *arguments), lambda: None)
+
+    if everywhere:
+        check()
+    else:
+        jax.lax.platform_dependent(cpu=check, default=lambda: None)
+
+
+def is_power_of_ten(count: jax.Array) -> jax.Array:
+    """Trouble that goes on is told of at these counts."""
+    return jnp.isin(count, 10 ** np.arange(9, dtype=np.int32))

@@ -1,0 +1,81 @@
+"""One step's samples and local energies, and the rows that they give."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ngd_reblock._machine.devices import Devices
+from ngd_reblock._tracing.terms import Term
+from ngd_reblock._trees import Tree
+
+LogPsi = Callable[[Tree, Tree], jax.Array]
+"""log ψ of the parameters and one sample."""
+
+MODES = (None, "real", "complex", "holomorphic")
+
+
+class Batch(NamedTuple):
+    """`weights` is None for Monte Carlo samples, and `energies` where they are not wanted."""
+
+    samples: Tree
+    weights: jax.Array | None
+    energies: jax.Array | None
+
+
+class Energies(NamedTuple):
+    """Local energies as one vector on every device, with weights that sum to one."""
+
+    values: jax.Array
+    weights: jax.Array
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Energies":
+        """For a batch with one leading axis."""
+        count = len(jax.tree.leaves(batch.samples)[0])
+        values, weights = Devices.holding(batch).replicated((batch.energies, batch.weights))
+        weights = jnp.ones(count) if weights is None else weights
+        values = jnp.zeros(count) if values is None else values
+        # A sample with no weight, such as padding, may have any energy.
+        return cls(jnp.where(weights == 0, 0, values), weights / weights.sum())
+
+    @property
+    def mean(self) -> jax.Array:
+        return jnp.sum(self.weights * self.values)
+
+    @property
+    def variance(self) -> jax.Array:
+        return jnp.sum(self.weights * jnp.abs(self.values - self.mean) ** 2)
+
+    @property
+    def targets(self) -> jax.Array:
+        """The right-hand side, centred before a cast can lose the fluctuations."""
+        return 2 * (self.values - self.mean)
+
+    def clipped(self, width: jax.Array | float | None) -> "Energies":
+        """Each part within `width` mean deviations of its median. NaN spreads to all."""
+
+        def part(values: jax.Array) -> jax.Array:
+            order = jnp.argsort(values)
+            median = values[order[jnp.argmax(jnp.cumsum(self.weights[order]) >= 0.5)]]
+            reach = width * jnp.sum(self.weights * jnp.abs(values - median))
+            return jnp.clip(values, median - reach, median + reach)
+
+        if width is None:
+            return self
+        if jnp.iscomplexobj(self.values):
+            return self._replace(values=part(self.values.real) + 1j * part(self.values.imag))
+        return self._replace(values=part(self.values))
+
+
+def born_term(log_psi: LogPsi, mode: str, samples: Tree, energies: Energies) -> Term:
+    """Rows ∂ log ψ, with the right-hand side 2(E_loc − E)."""
+
+    def residual(params: Tree, point: tuple[Tree, jax.Array]) -> jax.Array:
+        sample, target = point
+        value = log_psi(params, sample).reshape(())
+        value = value - jax.lax.stop_gradient(value) + target
+        return value.real if mode == "real" else value + 0j
+
+    return Term(residual, (samples, energies.targets), energies.weights)

@@ -1,0 +1,113 @@
+"""The learning rate and the shift that set themselves.
+
+SR is an explicit step in imaginary time, so its best rate lies just under a limit that H sets.
+With fresh rows A and their right-hand side b, and the last direction x,
+
+    ρ = Re⟨A x, b⟩ / ‖A x‖²
+
+is positive if the last step was too short, and about −rate × curvature once only noise is left.
+Every rule here compares numbers that have no units.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ngd_reblock import _trees as trees
+from ngd_reblock._vmc.batch import Energies
+
+MOMENTUM = 0.8  # With more, small batches go unstable. With none, errors are many times larger.
+CLIP = 20.0  # Clipping biases the gradient, so it only takes what no healthy tail holds.
+
+_LONGEST = 0.5  # A step's Fubini-Study length. Beyond it the rows say little of the new state.
+_FIRST = 0.3 * _LONGEST
+_SURGE = 4.0  # A step's length over the last one's. More than this is an outlier's doing.
+_TARGET = -0.1  # For ρ: a slight overshoot. At −1 the steps would be unstable.
+_GAIN, _BOUNDS = 0.2, (-1.0, 0.5)  # So one noisy ρ moves the rate by −18% to +11%.
+_SHIFTS = (1e-8, 0.1)  # Clear of rounding, and below the leading eigenvalues of S.
+# By Cantelli's inequality, no distribution has more than a tenth this far above its mean.
+_CEILING, _RUINED_SHARE = 3.0, 0.25
+_RETREAT = (2.0, 10.0)  # What the rate is divided by after an undone step.
+
+
+class Control(NamedTuple):
+    """What the control remembers. All zeros is its start. A new field needs a new format.
+
+    Attributes:
+        rate: the learning rate, before the decay and before a long step is shortened.
+        diag_shift: the last step's shift.
+        undone: steps that were taken back so far.
+        step_size: the last update, in units of the warm start. Zero if there is none to undo.
+        length: its Fubini-Study length.
+        shortened: whether that was cut.
+        ceiling: a local energy that the state before it hardly ever reached.
+    """
+
+    rate: jax.Array
+    diag_shift: jax.Array
+    undone: jax.Array
+    step_size: jax.Array
+    length: jax.Array
+    shortened: jax.Array
+    ceiling: jax.Array
+
+    @classmethod
+    def first(cls) -> "Control":
+        dtypes = dict(undone=jnp.int32, shortened=bool)
+        return cls._make(jnp.zeros((), dtypes.get(name, float)) for name in cls._fields)
+
+    def shift_for(self, energies: Energies) -> jax.Array:
+        """The squared length of an unshifted step, as in Levenberg and Marquardt's method.
+
+        It falls with the variance, and keeps the change of the parameters below about a half.
+        """
+        squared = (2 * self.rate) ** 2 * energies.variance
+        return jnp.clip(jnp.where(self.rate > 0, squared, jnp.inf), *_SHIFTS)
+
+    def is_ruined(self, energies: Energies, has_answer: jax.Array) -> jax.Array:
+        above = jnp.sum(energies.weights * (energies.values.real > self.ceiling))
+        return (self.step_size > 0) & (~has_answer | (above > _RUINED_SHARE))
+
+    def retreat(self, overlap: jax.Array) -> "Control":
+        """After an undone step. It overshot by a factor of about 1 − ρ."""
+        factor = jnp.clip(jnp.nan_to_num(1 - overlap), *_RETREAT)
+        zero = jnp.zeros_like(self.rate)
+        return self._replace(
+            rate=self.rate / factor, undone=self.undone + 1, step_size=zero, length=zero
+        )
+
+    def advance(
+        self, overlap: jax.Array, speed: jax.Array, energies: Energies, decay: jax.Array
+    ) -> tuple["Control", jax.Array]:
+        """After a step whose direction has ‖A x‖ = `speed`. Also the share of it that is kept."""
+        change = jnp.clip(overlap - _TARGET, *_BOUNDS)
+        # A step that was cut, or decayed, says nothing in favour of a higher rate.
+        change = jnp.where(self.shortened, jnp.minimum(change, 0), change)
+        change = jnp.where((self.step_size > 0) & (decay == 1), change, 0)
+        rate = self.rate * jnp.exp(_GAIN * change)
+        rate = jnp.where(rate > 0, rate, trees.ratio(_FIRST, speed))
+        longest = jnp.where(self.length > 0, jnp.minimum(_SURGE * self.length, _LONGEST), _LONGEST)
+        wanted = rate * decay * speed
+        share = jnp.where(wanted > longest, longest / wanted, 1)
+        ceiling = energies.mean.real + _CEILING * jnp.sqrt(energies.variance)
+        new = dict(rate=rate, step_size=rate * decay, length=share * wanted, ceiling=ceiling)
+        return self._replace(**new, shortened=share < 1), share
+
+
+def overlap(image: jax.Array, energies: Energies) -> jax.Array:
+    """ρ, from A x. The energies are unclipped, or clipping would hide a growing instability."""
+    count = len(energies.values)
+    return trees.ratio(
+        trees.vdot(image[:count], jnp.sqrt(energies.weights) * energies.targets).real,
+        trees.norm(image) ** 2,
+    )
+
+
+def decay_at(count: Any, steps: int | None) -> Any:
+    """1 in the first half of a run, and then down a line. Past the end it keeps its last value."""
+    if steps is None:
+        return 1.0
+    xp = jnp if isinstance(count, jax.Array) else np
+    return xp.minimum(2 * xp.maximum(steps - count, 1) / steps, 1)

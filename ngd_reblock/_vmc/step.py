@@ -1,0 +1,71 @@
+"""One step of SR from local energies, with a given rate or under the control."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from ngd_reblock import _trees as trees
+from ngd_reblock._held.plan import Settings
+from ngd_reblock._status import Status, flag, has_answer
+from ngd_reblock._trees import Tree
+from ngd_reblock._vmc.batch import Batch, Energies, LogPsi, born_term
+from ngd_reblock._vmc.control import Control, overlap
+from ngd_reblock._vmc.direction import Controls, Direction, held_direction
+
+UNDONE = (
+    "a step ruined the state, so it was undone, and the run goes on with a lower rate. If this "
+    "keeps happening, take more samples, or check the model for NaN and overflow."
+)
+
+
+def sr_step(
+    log_psi: LogPsi,
+    mode: str,
+    settings: Settings,
+    params: Tree,
+    batch: Batch,
+    previous: Tree,
+    controls: Controls,
+    *,
+    gradient: Tree = None,
+    control: Control | None = None,
+    decay: jax.Array | None = None,
+) -> tuple[Direction, Control | None]:
+    """The update is to be subtracted. Only with a `control` does it have the rate in it."""
+    raw = Energies.of(batch)
+    energies = raw.clipped(controls.clip)
+    if control is not None and controls.diag_shift is None:
+        controls = controls._replace(diag_shift=control.shift_for(energies))
+    found = held_direction(
+        born_term(log_psi, mode, batch.samples, energies),
+        replace(settings, holomorphic=mode == "holomorphic"),
+        params,
+        previous,
+        controls,
+        gradient,
+        has_energies=batch.energies is not None,
+    )
+    assert found.images is not None
+    (before, now), found = found.images, replace(found, images=None)
+    if control is None:
+        return found, None
+
+    assert decay is not None
+    # In the complex mode a sample has two rows: the real and the imaginary part.
+    rho = overlap(before[::2] + 1j * before[1::2] if mode == "complex" else before, raw)
+    norm_cut = trees.ratio(trees.norm(found.update), trees.norm(found.warm_start))
+    taken, share = control.advance(rho, norm_cut * trees.norm(now), energies, decay)
+    taken = taken._replace(step_size=norm_cut * taken.step_size, diag_shift=controls.diag_shift)
+    # The warm start is cut too, or an outlier would live on in the momentum.
+    x = trees.scale(share, found.warm_start)
+    status = jnp.maximum(found.info.status, flag(~trees.all_finite(taken), Status.NONFINITE))
+
+    zeros, is_ruined = trees.zeros_like(previous), control.is_ruined(raw, has_answer(status))
+    onward = (trees.scale(taken.step_size, x), x, taken)
+    back = (trees.scale(-control.step_size, previous), zeros, control.retreat(rho))
+    chosen = trees.where(has_answer(status), onward, (zeros, previous, control))
+    update, x, new = trees.where(is_ruined, back, chosen)
+    info = found.info._replace(status=jnp.maximum(status, flag(is_ruined, Status.DIVERGED)))
+    new = jax.tree.map(lambda value, old: value.astype(old.dtype), new, control)
+    return replace(found, update=update, warm_start=x, info=info), new
