@@ -11,7 +11,7 @@ test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cluster" $(TESTS)
 
 test-adapters: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2 tests/optax tests/training tests/netket tests/test_checkpoint.py $(TESTS)
+	$(BIN)/python -m pytest -n 2 tests/optax tests/training tests/vmc tests/netket tests/test_checkpoint.py $(TESTS)
 
 # Run it with the oldest Python that the package supports: old releases have no wheels for new ones.
 test-lowest:
@@ -19,7 +19,8 @@ test-lowest:
 	$(PYTHON) .ci/lowest.py > .venv-lowest/bounds.txt
 	$(MAKE) test-adapters VENV=.venv-lowest PIP_OPTIONS="--constraint .venv-lowest/bounds.txt"
 
-BENCH ?= network_step core_speed vmc_step vmc_large vmc_energy vmc_quality vmc_varbench pinn_defaults pinn_hard pinn_step pinn_peers row_budget devices
+BENCH ?= core.network_step core.speed core.row_budget vmc.step vmc.large vmc.energy vmc.quality \
+	vmc.varbench vmc.rates vmc.examples vmc.molecules pinn.defaults pinn.hard pinn.step pinn.peers devices
 
 bench: $(VENV)/.has-benchmarks
 	set -e; for part in $(BENCH); do $(BIN)/python -m benchmarks.$$part $(if $(FULL),--full); done

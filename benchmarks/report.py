@@ -16,23 +16,24 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from benchmarks import harness, vmc_cases, vmc_large
+from benchmarks import harness
+from benchmarks.vmc import cases, large
 from examples import common
 from examples.vmc.networks import ResNet, Transformer
 
 PACKAGES = ("ngd_reblock", "jax", "jaxlib", "netket", "flax", "optax")
-OURS = vmc_large.DRIVER
+OURS = large.DRIVER
 PASSES = 60  # In the check. A tight `rtol` would choose an exact route, and not those that we time.
 TOLERANCE = 1e-6
 
 
 def lattice(model, samples, *peers):
-    return lambda name, **changes: vmc_large.make_driver(name, model, samples, **changes), peers
+    return lambda name, **changes: large.make_driver(name, model, samples, **changes), peers
 
 
 def chain(case, *peers):
     def make(name, **changes):
-        return vmc_cases.make_driver(name, vmc_cases.CASES[case], **changes)
+        return cases.make_driver(name, cases.CASES[case], **changes)
 
     return make, peers
 
@@ -40,22 +41,22 @@ def chain(case, *peers):
 def checked_cases():
     """Small networks, on which NetKet's dense solve is quick."""
     return {
-        "Dense network": chain("quick", vmc_cases.KERNEL),
-        "Transformer": lattice(Transformer(4, 2, 24, 4), 256, vmc_large.KERNEL),
-        "ResNet": lattice(ResNet(4, 1, 24), 256, vmc_large.ONE_BY_ONE),
+        "Dense network": chain("quick", cases.KERNEL),
+        "Transformer": lattice(Transformer(4, 2, 24, 4), 256, large.KERNEL),
+        "ResNet": lattice(ResNet(4, 1, 24), 256, large.ONE_BY_ONE),
     }
 
 
 def timed_cases():
     """On a CPU, NetKet's fastest mode is known. Elsewhere, both of its kernels race."""
     on_cpu = jax.default_backend() == "cpu"
-    both = (vmc_large.FLY, vmc_large.KERNEL)
-    chained = (vmc_cases.CHUNKED, vmc_cases.KERNEL)
+    both = (large.FLY, large.KERNEL)
+    chained = (cases.CHUNKED, cases.KERNEL)
     return {
         "Dense network, 2,048 samples": chain("mlp32", *(chained[:1] if on_cpu else chained)),
         "Transformer, 1,024 samples": lattice(Transformer(), 1024, *(both[:1] if on_cpu else both)),
         "ResNet, 1,024 samples": lattice(
-            ResNet(), 1024, *((vmc_large.ONE_BY_ONE,) if on_cpu else both)
+            ResNet(), 1024, *((large.ONE_BY_ONE,) if on_cpu else both)
         ),
     }
 
@@ -76,17 +77,17 @@ def step_times(make, peers, seconds):
     """Median steps from the same trained parameters, in turns. A peer may not fit in memory."""
     ours = make(OURS)
     ours.state.n_samples, samples = 256, ours.state.n_samples
-    ours.run(vmc_large.HEAD_START, show_progress=False)
+    ours.run(large.HEAD_START, show_progress=False)
     ours.state.n_samples = samples
     drivers, times = {OURS: ours}, {OURS: []}
     for name in peers:
         drivers[name], times[name] = make(name), []
-        vmc_cases.load_parameters(drivers[name].state, ours.state.parameters)
+        cases.load_parameters(drivers[name].state, ours.state.parameters)
     started = time.perf_counter()
     for _ in range(10):
         for name, driver in list(drivers.items()):
             try:
-                times[name].append(vmc_cases.step_less_compiling(driver))
+                times[name].append(cases.step_less_compiling(driver))
             except jax.errors.JaxRuntimeError as error:
                 if name == OURS or "memory" not in str(error).lower():
                     raise

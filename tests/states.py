@@ -9,7 +9,7 @@ import pytest
 from flax import nnx
 from netket.optimizer.qgt import QGTJacobianDense
 
-from benchmarks.wavefunctions import MLP, ConvNet, Transformer
+from benchmarks.vmc.wavefunctions import MLP, ConvNet, Transformer
 from tests.helpers import flat
 
 CHAIN = nk.graph.Chain(6)

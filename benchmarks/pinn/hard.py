@@ -3,8 +3,8 @@
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.pinn_problems import TASKS
-from benchmarks.pinn_runs import METHODS, all_seeds, workers
+from benchmarks.pinn.problems import TASKS
+from benchmarks.pinn.runs import METHODS, all_seeds, workers
 
 
 def main():

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import pinn_references as references
+from benchmarks.pinn import references
 from examples.pinn.training import Box
 
 X, T = 0, 1

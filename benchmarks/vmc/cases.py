@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from benchmarks import harness
-from benchmarks.wavefunctions import MLP, ConvNet, Transformer
+from benchmarks.vmc.wavefunctions import MLP, ConvNet, Transformer
 from examples.vmc.heisenberg import chain
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK
 

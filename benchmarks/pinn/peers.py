@@ -17,8 +17,8 @@ import ssbroyden_optimistix as quasi_newton
 
 import ngd_reblock as rb
 from benchmarks import harness
-from benchmarks.pinn_problems import TASKS
-from benchmarks.pinn_runs import load
+from benchmarks.pinn.problems import TASKS
+from benchmarks.pinn.runs import load
 from examples.common import save_figure
 
 WARM_UP = 0.1  # Adam's share of the time, before a quasi-Newton method.

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 
 from benchmarks import harness
-from benchmarks.vmc_cases import error_function, load_parameters, quietly
+from benchmarks.vmc.cases import error_function, load_parameters, quietly
 from examples.vmc.networks import ResNet, Transformer
 from examples.vmc.transformer import j1j2
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, _energies, cached

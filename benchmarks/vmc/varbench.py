@@ -9,7 +9,7 @@ import netket as nk
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.vmc_cases import quietly, step_less_compiling
+from benchmarks.vmc.cases import quietly, step_less_compiling
 from examples.common import save_figure
 from examples.vmc import heisenberg_6x6, j1j2
 from ngd_reblock.netket import TailAverage

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.pinn_runs import EXAMPLES, METHODS, all_seeds, example, workers
+from benchmarks.pinn.runs import EXAMPLES, METHODS, all_seeds, example, workers
 
 
 def main():

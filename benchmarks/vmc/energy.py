@@ -14,8 +14,9 @@ import netket as nk
 import numpy as np
 import optax
 
-from benchmarks import harness, vmc_step
-from benchmarks.vmc_cases import (
+from benchmarks import harness
+from benchmarks.vmc import step as vmc_step
+from benchmarks.vmc.cases import (
     CASES,
     FAVOURITES,
     OURS,

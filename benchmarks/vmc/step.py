@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.vmc_cases import (
+from benchmarks.vmc.cases import (
     CASES,
     FAVOURITES,
     OURS,

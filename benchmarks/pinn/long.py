@@ -10,10 +10,9 @@ from jax.scipy.special import erf
 
 import ngd_reblock as rb
 from benchmarks import harness
-from benchmarks import pinn_problems as problems
-from benchmarks import pinn_references as references
-from benchmarks.pinn_problems import T, X
-from benchmarks.pinn_runs import workers
+from benchmarks.pinn import problems, references
+from benchmarks.pinn.problems import T, X
+from benchmarks.pinn.runs import workers
 
 
 def on_features(features, *widths):

@@ -11,7 +11,7 @@ import jax
 import optax
 
 import ngd_reblock as rb
-from benchmarks.pinn_problems import TASKS, Task
+from benchmarks.pinn.problems import TASKS, Task
 
 EXAMPLES = ("poisson", "heat", "helmholtz", "kovasznay", "poisson5d", "burgers", "inverse")
 

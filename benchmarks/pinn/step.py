@@ -5,7 +5,7 @@ import optax
 
 import ngd_reblock as rb
 from benchmarks import harness
-from benchmarks.pinn_runs import load, make_step
+from benchmarks.pinn.runs import load, make_step
 
 STEPS = 10
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.vmc_cases import CASES, error_function, make_driver
+from benchmarks.vmc.cases import CASES, error_function, make_driver
 from examples.vmc import heisenberg_6x6
 from examples.vmc.symmetric import Convolutional
 from examples.vmc.varbench import square
