@@ -1,6 +1,8 @@
 """Options, timing, separate processes and tables, shared by the benchmarks."""
 
+import contextlib
 import multiprocessing
+import os
 import re
 import resource
 import sys
@@ -81,6 +83,26 @@ def limit_memory():
 
 def new_process():
     return multiprocessing.get_context("spawn").Pool(1)
+
+
+@contextlib.contextmanager
+def workers(options):
+    """A process for each core, since these small steps gain little from a second thread."""
+    context = multiprocessing.get_context("spawn")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ["JAX_ENABLE_X64"] = "1"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(options.output / "compiled"))
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [None]
+    free = context.SimpleQueue()
+    for core in cores:
+        free.put(core)
+    with context.Pool(len(cores), _pin, (free,)) as pool:
+        yield pool
+
+
+def _pin(free):
+    if (core := free.get()) is not None:
+        os.sched_setaffinity(0, {core})
 
 
 def peak_memory():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.pinn.runs import EXAMPLES, METHODS, all_seeds, example, workers
+from benchmarks.pinn.runs import EXAMPLES, METHODS, all_seeds, example
 
 
 def main():
@@ -12,7 +12,7 @@ def main():
     seeds = harness.seeds(options)
     jobs = [(f"examples/{n}", method, seeds, [steps[n]]) for n in steps for method in METHODS]
     table = harness.Table(options, "pinn_defaults", "Median (worst)", "Steps", *METHODS)
-    with workers(options) as pool:
+    with harness.workers(options) as pool:
         found = pool.imap(all_seeds, jobs)
         for name, count in steps.items():
             errors = [next(found) for _ in METHODS]

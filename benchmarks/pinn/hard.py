@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.pinn.problems import TASKS
-from benchmarks.pinn.runs import METHODS, all_seeds, workers
+from benchmarks.pinn.runs import METHODS, all_seeds
 
 
 def main():
@@ -15,7 +15,7 @@ def main():
     marks = {name: [steps] for name in TASKS} | {"noisy_inverse": [steps, 2 * steps]}
     jobs = [(name, method, seeds, marks[name]) for name in options.only for method in methods]
     table = harness.Table(options, "pinn_hard", "Problem", "Method", "Steps", "Median", "Worst")
-    with workers(options) as pool:
+    with harness.workers(options) as pool:
         for (name, method, _, counts), found in zip(jobs, pool.imap(all_seeds, jobs)):
             for label, by_mark in zip((name, f"{name}, the field"), np.array(found).T):
                 for count, errors in zip(counts, by_mark):

@@ -12,7 +12,6 @@ import ngd_reblock as rb
 from benchmarks import harness
 from benchmarks.pinn import problems, references
 from benchmarks.pinn.problems import T, X
-from benchmarks.pinn.runs import workers
 
 
 def on_features(features, *widths):
@@ -101,7 +100,7 @@ def main():
     options = harness.start(__doc__, MAKERS, seconds=600.0)
     jobs = [(name, options.seconds if options.full else 1) for name in options.only]
     table = harness.Table(options, "pinn_long", "Problem", "Parameters", "Steps", "Error")
-    with workers(options) as pool:
+    with harness.workers(options) as pool:
         for row in pool.imap(run, jobs):
             table.add(*row)
 

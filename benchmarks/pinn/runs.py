@@ -1,10 +1,7 @@
-"""Training runs for the PINN benchmarks, and workers that share them out among the cores."""
+"""Training runs for the PINN benchmarks."""
 
 import importlib
-import multiprocessing
-import os
 import tempfile
-from contextlib import contextmanager
 from functools import cache
 
 import jax
@@ -76,23 +73,3 @@ METHODS = {"rb.fit": fitted, "rb.reblock()": bare}
 def all_seeds(job):
     name, method, seeds, marks = job
     return [METHODS[method](name, seed, marks) for seed in seeds]
-
-
-@contextmanager
-def workers(options):
-    """A process for each core, since these small steps gain little from a second thread."""
-    context = multiprocessing.get_context("spawn")
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    os.environ["JAX_ENABLE_X64"] = "1"
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(options.output / "compiled"))
-    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [None]
-    free = context.SimpleQueue()
-    for core in cores:
-        free.put(core)
-    with context.Pool(len(cores), _pin, (free,)) as pool:
-        yield pool
-
-
-def _pin(free):
-    if (core := free.get()) is not None:
-        os.sched_setaffinity(0, {core})

@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.vmc.cases import CASES, error_function, make_driver
+from benchmarks.vmc.tuned import TUNED
 from examples.vmc import heisenberg_6x6
 from examples.vmc.symmetric import Convolutional
 from examples.vmc.varbench import square
@@ -23,7 +24,8 @@ def small_square(options):
     """The 6×6 example's settings on 4×4, where few samples make the error level off."""
     model = Convolutional((4, 4), channels=8, depth=1, kernel=3)
     problem = replace(heisenberg_6x6.problem, **square(4), model=model, samples=256)
-    return problem.hamiltonian, 300, lambda seed: problem.driver(problem.state(seed))
+    tuned = TUNED[problem.name]
+    return problem.hamiltonian, 300, lambda seed: tuned.driver(problem, problem.state(seed))
 
 
 RUNS = {

@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.vmc.cases import quietly, step_less_compiling
+from benchmarks.vmc.tuned import TUNED
 from examples.common import save_figure
 from examples.vmc import heisenberg_6x6, j1j2
 from ngd_reblock.netket import TailAverage
@@ -28,7 +29,7 @@ def peer(problem, mode):
     state = problem.state(0)
     state.parameters = jax.tree.map(lambda leaf: leaf.astype(float), state.parameters)
     with quietly():
-        return problem.driver(state, nk.driver.VMC_SR, **MODES[mode])
+        return TUNED[problem.name].driver(problem, state, nk.driver.VMC_SR, **MODES[mode])
 
 
 def fastest_mode(problem):
@@ -52,13 +53,23 @@ class Run:
 
 
 def race(problem, mode, steps):
-    ours, theirs = Run(problem.driver(problem.state(0))), Run(peer(problem, mode))
+    tuned = TUNED[problem.name]
+    ours, theirs = Run(tuned.driver(problem, problem.state(0))), Run(peer(problem, mode))
     for number in range(steps):
-        in_the_tail = number >= problem.burn_in(steps)
+        in_the_tail = number >= tuned.burn_in(steps)
         ours.step(in_the_tail)
         while theirs.seconds[-1] < ours.seconds[-1] or (in_the_tail and not theirs.average.count):
             theirs.step(in_the_tail)
     return {"VMC_ReBlocK": ours, f"VMC_SR, {mode}": theirs}
+
+
+def final_energy(problem, state, parameters, full):
+    """With its error bar: from samples that no step has seen, or a full sum."""
+    state.parameters = parameters
+    if full and isinstance(state, nk.vqs.MCState):
+        state.n_samples, state.n_discard_per_chain = problem.final_samples, 8
+    found = state.expect(problem.hamiltonian)
+    return float(found.mean.real), float(found.error_of_mean)
 
 
 def main():
@@ -71,9 +82,11 @@ def main():
     )
     for name, axis in zip(names, axes[0]):
         problem = PROBLEMS[name]
-        steps = problem.full_steps if options.full else 10
+        steps = TUNED[name].steps if options.full else 10
         for label, run in race(problem, fastest_mode(problem), steps).items():
-            energy, bar = problem.energy(run.driver.state, run.average.parameters, options.full)
+            energy, bar = final_energy(
+                problem, run.driver.state, run.average.parameters, options.full
+            )
             errors = 1 - energy / problem.exact, -bar / problem.exact
             table.add(name, label, run.seconds[-1], len(run.energies), f"{energy:.5f}", *errors)
             sampled = np.abs(np.array(run.energies) / problem.exact - 1)

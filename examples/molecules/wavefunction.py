@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+SLOWEST_DECAY = 0.4  # So that ψ stays normalisable. A bound electron has √(2 × ionisation energy).
+
 
 @dataclass(frozen=True)
 class Molecule:
@@ -30,25 +32,29 @@ class Molecule:
             shells = np.tile(np.arange(1, electrons + 1), determinants)
             decay = jnp.maximum(np.array(self.charges, float)[:, None] / shells**2, 0.75)
             mix = dense(width, len(shells), 0.3), jnp.ones(len(shells))
-            return {"mix": mix, "decay": decay, "share": jnp.ones_like(decay)}
+            return {
+                "mix": mix,
+                "decay": jnp.log(decay - SLOWEST_DECAY),
+                "share": jnp.ones_like(decay),
+            }
 
         ones, pairs = [4 * atoms] + [width] * layers, [4] + [pair_width] * (layers - 1)
         return {
             "one": [layer(3 * a + 2 * b, width) for a, b in zip(ones, pairs)],
             "pair": [layer(b, pair_width) for b in pairs[:-1]],
             "orbitals": [orbitals(self.up), orbitals(count - self.up)],
-            "cusp": jnp.ones(2),
+            "cusp": jnp.zeros(2 + atoms),
         }
 
     def log_psi(self, params, electrons):
         """log |ψ| at one configuration, of shape (electrons, 3)."""
         count, spins = len(electrons), (slice(self.up), slice(self.up, None))
         to_nuclei = electrons[:, None] - np.array(self.nuclei)
-        apart, itself = electrons[:, None] - electrons, np.eye(count)
-        radii = jnp.sqrt(jnp.sum(to_nuclei**2, -1))
-        gaps = jnp.sqrt(jnp.sum(apart**2, -1) + itself) * (1 - itself)
-        one = jnp.concatenate([to_nuclei, radii[..., None]], -1).reshape(count, -1)
-        pair = jnp.concatenate([apart, gaps[..., None]], -1)
+        apart = electrons[:, None] - electrons
+        # Distances are rounded off near zero, since `cusps` has the exact kinks.
+        radii, gaps = (jnp.sqrt(1 + jnp.sum(x**2, -1, keepdims=True)) for x in (to_nuclei, apart))
+        one = jnp.concatenate([to_nuclei / radii, jnp.log(radii)], -1).reshape(count, -1)
+        pair = jnp.concatenate([apart / gaps, jnp.log(gaps)], -1)
         for depth, (w, b) in enumerate(params["one"]):
             means = [jnp.broadcast_to(one[spin].mean(0), one.shape) for spin in spins]
             seen = jnp.concatenate([one, *means, *(pair[:, s].mean(1) for s in spins)], -1)
@@ -58,17 +64,21 @@ class Molecule:
 
         products = 1.0
         for spin, own in zip(spins, params["orbitals"]):
-            envelope = own["share"] * jnp.exp(-jnp.abs(own["decay"]) * radii[spin, :, None])
+            decay = SLOWEST_DECAY + jnp.exp(own["decay"])
+            envelope = own["share"] * jnp.exp(decay * (1 - radii[spin]))
             values = (one[spin] @ own["mix"][0] + own["mix"][1]) * envelope.sum(1)
             products *= determinant(values.reshape(len(values), -1, len(values)).swapaxes(1, 2))
-        return jnp.log(jnp.abs(products.sum())) + self.cusps(params["cusp"], gaps)
+        return jnp.log(jnp.abs(products.sum())) + self.cusps(params["cusp"], electrons)
 
-    def cusps(self, ranges, gaps):
-        """Kato's slopes where two electrons meet: 1/4 for equal spins, and otherwise 1/2."""
-        is_up = np.arange(len(gaps)) < self.up
-        equal = is_up[:, None] == is_up
-        reach = jnp.abs(jnp.where(equal, *ranges))
-        return jnp.sum(np.where(equal, 0.25, 0.5) * gaps / (1 + gaps / reach)) / 2
+    def cusps(self, log_ranges, electrons):
+        """Kato's slopes: −Z at a nucleus, 1/4 between equal spins and 1/2 between others."""
+        i, j = np.triu_indices(len(electrons), 1)
+        equal = (i < self.up) == (j < self.up)
+        gaps = jnp.linalg.norm(electrons[i] - electrons[j], axis=-1)
+        radii = jnp.linalg.norm(electrons[:, None] - np.array(self.nuclei), axis=-1)
+        ranges = jnp.exp(log_ranges)
+        between = np.where(equal, 0.25, 0.5) * gaps / (1 + gaps / ranges[equal.astype(int)])
+        return between.sum() - jnp.sum(np.array(self.charges) * radii / (1 + radii / ranges[2:]))
 
     def local_energy(self, params, electrons):
         log = folx.forward_laplacian(lambda x: self.log_psi(params, x))(electrons)
