@@ -1,4 +1,4 @@
-"""Li and LiH by `rb.sr()`, beside Adam and kfac-jax with the same network, walkers and time."""
+"""Li and LiH by `rb.sr()`, beside Adam with the same network, walkers and time."""
 
 import time
 
@@ -19,12 +19,12 @@ def surrogate(molecule, params, walkers, energies):
     reach = 5 * jnp.mean(jnp.abs(energies - median))
     clipped = jnp.clip(energies, median - reach, median + reach)
     logs = jax.vmap(molecule.log_psi, (None, 0))(params, walkers)
-    return 2 * jnp.mean((clipped - clipped.mean()) * logs), logs
+    return 2 * jnp.mean((clipped - clipped.mean()) * logs)
 
 
 def ours(molecule, rate, steps):
     tx = rb.sr(steps=steps)
-    return lambda params, *batch: tx.init(params), stepper(molecule, tx)
+    return tx.init, stepper(molecule, tx)
 
 
 def adam(molecule, rate, steps):
@@ -32,40 +32,14 @@ def adam(molecule, rate, steps):
 
     @jax.jit
     def step(params, state, *batch):
-        gradient = jax.grad(lambda p: surrogate(molecule, p, *batch)[0])(params)
+        gradient = jax.grad(lambda p: surrogate(molecule, p, *batch))(params)
         updates, state = tx.update(gradient, state)
         return optax.apply_updates(params, updates), state
 
-    return lambda params, *batch: tx.init(params), step
+    return tx.init, step
 
 
-def kfac(molecule, rate, steps):
-    """With FermiNet's damping and norm constraint."""
-    import kfac_jax
-
-    def loss(params, batch):
-        value, logs = surrogate(molecule, params, *batch)
-        kfac_jax.register_normal_predictive_distribution(logs[:, None])
-        return value
-
-    optimizer = kfac_jax.Optimizer(
-        jax.value_and_grad(loss),
-        l2_reg=0.0,
-        learning_rate_schedule=optax.linear_schedule(rate, 0, steps // 2, steps // 2),
-        norm_constraint=1e-3,
-        num_burnin_steps=0,
-        inverse_update_period=1,
-        estimation_mode="fisher_exact",
-    )
-    key, fixed = jax.random.key(0), dict(momentum=jnp.zeros(()), damping=jnp.asarray(1e-3))
-
-    def step(params, state, *batch):
-        return optimizer.step(params, state, key, batch=batch, **fixed)[:2]
-
-    return lambda params, *batch: optimizer.init(params, key, batch), step
-
-
-METHODS = {"sr": (ours, [None]), "adam": (adam, [3e-3, 1e-2]), "kfac": (kfac, [0.05, 0.2])}
+METHODS = {"sr": (ours, [None]), "adam": (adam, [3e-3, 1e-2])}
 
 
 def run(name, method, rate, seed, seconds):
@@ -76,7 +50,7 @@ def run(name, method, rate, seed, seconds):
     def train(steps):
         init, step = METHODS[method][0](molecule, rate, steps)
         params, walkers, key = start(molecule, seed)
-        state = init(params, *sample(params, walkers, key))
+        state = init(params)
         for number in range(steps + 2):
             if number == 2:  # Compiling is over.
                 started = time.perf_counter()
