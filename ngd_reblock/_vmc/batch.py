@@ -57,6 +57,7 @@ class Energies(NamedTuple):
         """Each part within `width` mean deviations of its median. NaN spreads to all."""
 
         def part(values: jax.Array) -> jax.Array:
+            assert width is not None
             order = jnp.argsort(values)
             median = values[order[jnp.argmax(jnp.cumsum(self.weights[order]) >= 0.5)]]
             reach = width * jnp.sum(self.weights * jnp.abs(values - median))

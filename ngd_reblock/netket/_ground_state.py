@@ -2,10 +2,10 @@
 
 import math
 import sys
-import time
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import jax
@@ -137,7 +137,7 @@ def ground_state(
     checks.count("save_every", save_every)
     checks.count("final_samples", final_samples, optional=True)
     checks.number("learning_rate", learning_rate, optional=True, schedule=True)
-    started = time.perf_counter()
+    started = perf_counter()
     _check_problem(hamiltonian, vstate)
     if learning_rate is not None:
         settings["optimizer"] = optax.sgd(learning_rate)
@@ -244,7 +244,7 @@ class _Run:
 
     def note(self, driver: VMC_ReBlocK) -> None:
         stats, control, info = jax.device_get((driver.energy, driver.control, driver.info))
-        now = time.perf_counter()
+        now = perf_counter()
         spent, self.clock = now - self.clock, now
         if jax.process_count() > 1:  # All processes must stop at the same step.
             spent = float(multihost_utils.broadcast_one_to_all(spent))

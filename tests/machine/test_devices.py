@@ -1,9 +1,5 @@
 import json
-import os
 import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,25 +7,7 @@ import pytest
 import ngd_reblock.netket as rbn
 from tests import sharded_work
 from tests.helpers import flat, relative_error
-
-ROOT = Path(__file__).parents[2]
-
-
-def start(devices, *arguments):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    return subprocess.Popen(
-        [sys.executable, *map(str, arguments)], cwd=ROOT, env=environment, stdout=subprocess.PIPE
-    )
-
-
-def finish(processes):
-    try:
-        outputs = [process.communicate(timeout=400)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0] * len(processes)
-    return outputs
+from tests.processes import finish, start
 
 
 def free_port():

@@ -11,8 +11,8 @@ from flax import nnx
 
 import ngd_reblock as rb
 from tests.helpers import flat, mlp, mlp_params, relative_error
-from tests.machine.test_devices import finish, start
 from tests.optax.test_control import misleading
+from tests.processes import finish, start
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 QUIET = dict(key=jax.random.key(0), progress=False)
