@@ -70,7 +70,7 @@ def folded_route(rows, width):
     choose = system.choose_plan
 
     def plan(problem, settings):
-        precision = "float32" if problem.has_large_shift else "float64"
+        precision = "float32" if problem.is_wavefunction else "float64"
         folded = dict(route="folded", rows=rows, width=width, mass_dtype=precision, passes=500)
         return replace(choose(problem, settings), rtol=settings.rtol, **folded)
 

@@ -23,6 +23,9 @@ class Settings(RowSettings):
     block_size: int | None = None
     passes: int | None = None
     rtol: float | None = None
+    route: str | None = None
+    rows: str | None = None
+    mixed_precision: bool | None = None
     prefer_exact: bool = False  # Passes converge too slowly at a shift near rounding level.
 
     def __post_init__(self) -> None:
@@ -30,6 +33,16 @@ class Settings(RowSettings):
         checks.count("passes", self.passes, optional=True)
         checks.count("chunk_size", self.chunk_size, optional=True)
         checks.number("rtol", self.rtol, below=1, optional=True)
+        checks.choice("route", self.route, (None, "one_block", "parameters", "blocks", "folded"))
+        checks.choice(
+            "rows", self.rows, (None, "stored", "dense", "layers", "rounded", "recomputed")
+        )
+        checks.choice("mixed_precision", self.mixed_precision, (None, True, False))
+
+    @property
+    def wants_digits(self) -> bool:
+        """Whether the user has asked for more than the default accuracy."""
+        return self.passes is not None or (self.rtol is not None and self.rtol < _DEFAULT_RTOL)
 
 
 @jax.tree_util.register_static
@@ -50,6 +63,8 @@ class Plan:
         width: columns that the rows are folded into.
         mass_dtype: the precision of the folded rows.
         gigabytes: the memory that the solve is expected to take on each device.
+        precision: "float32" if the samples and local energies came from the model narrowed to
+            that, and None if from the model as it is.
     """
 
     route: str
@@ -60,6 +75,7 @@ class Plan:
     width: int | None = None
     mass_dtype: str | None = None
     gigabytes: float | None = None
+    precision: str | None = None
 
     @property
     def makes_passes(self) -> bool:
@@ -90,16 +106,33 @@ def choose_plan(problem: Problem, settings: Settings) -> Plan:
 
 def _options(problem: Problem, settings: Settings) -> list[Option]:
     size, chunk, passes = settings.block_size, settings.chunk_size, settings.passes
-    if size is not None and size >= sum(problem.points):
-        return [routes.one_block(problem, chunk)]
-    if size is not None:
-        return [routes.blocks(problem, chunk, size, passes)]
+    is_named = settings.route is not None or settings.rows is not None
+    if size is not None and not is_named:
+        is_whole = size >= sum(problem.points)
+        return [
+            routes.one_block(problem, chunk)
+            if is_whole
+            else routes.blocks(problem, chunk, size, passes)
+        ]
     exact = routes.exact(problem, chunk)
-    blocks = routes.blocks(problem, chunk, None, passes)
+    blocks = routes.blocks(problem, chunk, size and min(size, sum(problem.points)), passes)
     fits = any(option.bytes <= _COMFORTABLE * memory.device_memory() for option in exact)
     if fits and (settings.prefer_exact or 3 * blocks.block_size > sum(problem.points)):
         blocks = blocks._replace(work=math.inf)
     # Without a residual to start from, or at a tiny shift, passes must gain all of the digits.
     rtol = 1e-14 if settings.prefer_exact else settings.rtol or _DEFAULT_RTOL
-    folded = routes.folded(problem, chunk, rtol, may_round=not settings.prefer_exact)
-    return [*exact, blocks, *folded]
+    may_round = problem.is_wavefunction and not settings.prefer_exact
+    may_round = (may_round and settings.mixed_precision is not False) or settings.rows == "rounded"
+    folded = routes.folded(problem, chunk, rtol, may_round=may_round, is_named=is_named)
+    if not is_named:
+        return [*exact, blocks, *folded]
+    every = [routes.one_block(problem, chunk), routes.parameters(problem, chunk), blocks, *folded]
+    named = [
+        o for o in every if settings.route in (None, o.route) and settings.rows in (None, o.rows)
+    ]
+    if not named:
+        raise ValueError(
+            f"route={settings.route!r} with rows={settings.rows!r} cannot serve this model. "
+            f"The pairs that can are {sorted({(o.route, o.rows) for o in every})}."
+        )
+    return named

@@ -11,14 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ngd_reblock._held.nystrom import SMALL_BLOCK_ROWS, rows_at_once
+from ngd_reblock._machine import profile
 from ngd_reblock._rows.gram import tile_edge
 from ngd_reblock._tracing.form import Layout, TermCost
 
 _TYPICAL_PASSES = 25
-_LARGEST_FACTORISATION = 12_000  # Three float64 copies of this size take 3.5 GB.
-_CHOLESKY = 5 / 3  # Times the size cubed: it runs at about a fifth of a product's rate.
-_WRITING = 30  # For each entry of a row that is written out and folded.
-_PASS = 12  # For each multiplication of a product: there are two, on narrow matrices.
 _WIDENINGS = (2, 4, 8)  # Folded columns for each row.
 _NARROW_WIDTHS = (1024, 2048, 4096, 8192, 12_288, 16_384)  # Where rows are too many for that.
 _TYPICAL_RANK = 25_000  # Eigenvalues above the shift, for a large network.
@@ -34,7 +31,7 @@ class Problem:
     points: Sequence[int]  # In each term.
     layout: Layout
     devices: int
-    has_large_shift: bool = False  # Far above rounding, so that a float32 mass will do.
+    is_wavefunction: bool = False  # Its shift is far above rounding, so a float32 mass will do.
 
     @property
     def counts(self) -> list[int]:
@@ -89,8 +86,9 @@ class Option(NamedTuple):
 
 def exact(problem: Problem, chunk_size: int | None) -> list[Option]:
     """The direct routes whose factorisation is not too large."""
-    sizes = {one_block: problem.rows, _parameters: problem.layout.columns}
-    return [f(problem, chunk_size) for f, size in sizes.items() if size <= _LARGEST_FACTORISATION]
+    sizes = {one_block: problem.rows, parameters: problem.layout.columns}
+    most = profile.current().largest_factorisation
+    return [route(problem, chunk_size) for route, size in sizes.items() if size <= most]
 
 
 def one_block(problem: Problem, chunk_size: int | None) -> Option:
@@ -98,15 +96,15 @@ def one_block(problem: Problem, chunk_size: int | None) -> Option:
     tile = min(rows, tile_edge(problem.overlaps)) ** 2 * (1 + problem.overlaps)
     mass = problem.itemsize * (rows**2 + max(2 * rows**2, tile))
     mass += problem.held("stored") * (problem.devices > 1)  # Rows are traded for columns.
-    work = problem.gram + _CHOLESKY * rows**3
+    work = problem.gram + profile.current().cholesky * rows**3
     return Option(
         "one_block", "stored", sum(problem.points), work, problem.bytes("stored", chunk_size, mass)
     )
 
 
-def _parameters(problem: Problem, chunk_size: int | None) -> Option:
+def parameters(problem: Problem, chunk_size: int | None) -> Option:
     columns = problem.layout.columns
-    work = 2 * problem.rows * columns**2 + _CHOLESKY * columns**3
+    work = 2 * problem.rows * columns**2 + profile.current().cholesky * columns**3
     size = problem.bytes("dense", chunk_size, 3 * problem.itemsize * columns**2)
     return Option("parameters", "dense", sum(problem.points), work, size)
 
@@ -130,15 +128,15 @@ def blocks(
 
 
 def folded(
-    problem: Problem, chunk_size: int | None, rtol: float, *, may_round: bool
+    problem: Problem, chunk_size: int | None, rtol: float, *, may_round: bool, is_named: bool
 ) -> Iterator[Option]:
     forms = [form for form in ("layers", "recomputed") if form in problem.costs]
-    if may_round and problem.has_large_shift and "rounded" in problem.costs:
+    if may_round and "rounded" in problem.costs:
         forms.append("rounded")
-    rows, columns = problem.rows, problem.layout.columns
-    precision = jnp.finfo(jnp.float32 if problem.has_large_shift else problem.layout.dtype).dtype
+    rows, columns, machine = problem.rows, problem.layout.columns, profile.current()
+    precision = jnp.finfo(jnp.float32 if problem.is_wavefunction else problem.layout.dtype).dtype
     share = precision.itemsize / jnp.finfo(problem.layout.dtype).dtype.itemsize
-    most = _LARGEST_FACTORISATION / math.sqrt(share)
+    most = machine.largest_factorisation / math.sqrt(share)
     # A pass divides the error by √(width / rows). With few columns it goes by the spectrum's
     # tail, which is taken to fall as an inverse square.
     passes_to_gain_e = {64 * math.ceil(w * rows / 64): 2 / math.log(w) for w in _WIDENINGS}
@@ -146,16 +144,18 @@ def folded(
     passes_to_gain_e |= {w: rank / w for w in _NARROW_WIDTHS if 2 * w <= rows}
     for width, rate in passes_to_gain_e.items():
         size, passes = min(rows, width), rate * math.log(2 / rtol)
-        if 2 * width > columns or size > most:
+        if (2 * width > columns and not is_named) or size > most:
             continue
-        setup = share * (rows * (_WRITING * columns + width * size) + _CHOLESKY * size**3)
+        setup = share * (
+            rows * (machine.writing * columns + width * size) + machine.cholesky * size**3
+        )
         copies = 1 + (width < rows or problem.devices > 1)
         mass = share * problem.itemsize * (copies * rows * width / problem.devices + 2 * size**2)
         block_size = math.ceil(size * sum(problem.points) / rows)
         for form in forms:
-            work = setup + _PASS * (passes + 3) * problem.product(form)
+            work = setup + machine.iteration * (passes + 3) * problem.product(form)
             needed = problem.bytes(form, chunk_size, mass)
             if form == "rounded":
                 checks = math.ceil(math.log10(1 / rtol) / 3)
-                work += _PASS * _CHECK * checks * problem.product("recomputed")
+                work += machine.iteration * _CHECK * checks * problem.product("recomputed")
             yield Option("folded", form, block_size, work, needed, width, precision.name)

@@ -146,7 +146,7 @@ def hold(
         [term.size * devices.count for term in terms],
         traced.layout,
         devices.count,
-        has_large_shift=is_wavefunction,
+        is_wavefunction=is_wavefunction,
     )
     plan = choose_plan(problem, settings)
     weights = [term.weights for term in terms]

@@ -17,10 +17,23 @@ class Profile:
     tile_rows: int  # The edge of a tile of the Gram matrix.
     tile_entries: int  # The most intermediate numbers for one tile.
     evaluations: int  # The most configurations on which a wavefunction is evaluated at a time.
+    largest_factorisation: int  # Rows. Memory sets a limit of its own.
+    # A smaller model gains too little from float32 to pay for its checks and its compiling.
+    least_for_float32: int = 2**17  # Multiplications for one sample.
+    # The plan's costs, in flops of a large product. They were measured on CPUs only.
+    cholesky: float = 5 / 3  # Times the size cubed: it runs at about a fifth of a product's rate.
+    writing: float = 30  # For each entry of a row that is written out and folded.
+    iteration: float = 12  # For each multiplication of a product: there are two, and narrow.
 
 
 CPU = Profile(
-    wide=False, patches=True, chunk_bytes=2**23, tile_rows=512, tile_entries=2**21, evaluations=512
+    wide=False,
+    patches=True,
+    chunk_bytes=2**23,
+    tile_rows=512,
+    tile_entries=2**21,
+    evaluations=512,
+    largest_factorisation=12_000,
 )
 GPU = Profile(
     wide=True,
@@ -29,6 +42,7 @@ GPU = Profile(
     tile_rows=4096,
     tile_entries=2**26,
     evaluations=16_384,
+    largest_factorisation=46_000,  # Its entries can still be counted in 32 bits.
 )
 
 _selected: list[Profile] = []

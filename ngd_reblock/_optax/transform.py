@@ -45,6 +45,8 @@ def reblock(
     chunk_size: int | None = None,
     dense: bool = False,
     warn: bool | None = None,
+    route: str | None = None,
+    rows: str | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Gauss-Newton training for the loss ½ Σ_terms weight · mean_points |r|².
 
@@ -77,6 +79,8 @@ def reblock(
         dense: factor nothing.
         warn: warn when steps are skipped or turned down again and again. None does so on CPUs
             only, since it takes a host callback.
+        route: "one_block", "parameters", "blocks" or "folded". None picks the cheapest.
+        rows: the form of the rows: "stored", "dense", "layers", "rounded" or "recomputed".
     """
     checks.number("learning_rate", learning_rate, optional=True, schedule=True)
     checks.number("damping", damping, optional=True, schedule=True)
@@ -91,7 +95,14 @@ def reblock(
             "give each term a number as its weight."
         )
     settings = Settings(
-        chunk_size, dense, block_size=block_size, passes=passes, rtol=rtol, prefer_exact=True
+        chunk_size,
+        dense,
+        block_size=block_size,
+        passes=passes,
+        rtol=rtol,
+        route=route,
+        rows=rows,
+        prefer_exact=True,
     )
     options = _Options(settings, stream_steps, warn)
     given = Hyperparameters(learning_rate, damping, momentum)

@@ -22,6 +22,19 @@ from ngd_reblock._tracing.patches import convolve
 from ngd_reblock._trees import Tree
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"}
+_WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
+# These lose digits with a matrix's condition number, or depend on the bits of their dtype.
+_KEPT_WIDE = {
+    *("lu", "cholesky", "qr", "geqrf", "householder_product", "triangular_solve", "eig", "eigh"),
+    *(
+        "svd",
+        "custom_linear_solve",
+        "bitcast_convert_type",
+        "nextafter",
+        "pure_callback",
+        "ffi_call",
+    ),
+}
 _MOST_UNROLLED = 4000  # Equations in one loop. Compiling takes time in proportion.
 
 
@@ -209,8 +222,14 @@ def evaluate(targets: Tree, given: Mapping[Node, Any], precision: Any = None) ->
 
 def _apply(node: Node, inputs: list, precision: Any) -> Sequence[Any]:
     primitive, params = node.equation.primitive, dict(node.params)
-    if precision is not None:
-        inputs = [jnp.asarray(x, in_precision(jnp.result_type(x), precision)) for x in inputs]
+    if precision is not None and node.operation in _WITH_RULES:
+        function = core.jaxpr_as_fun(params["call_jaxpr"])
+        graph = Graph.of(lambda xs: function(*xs), [x.aval for x in node.inputs], unroll=True)
+        return evaluate(graph.results, graph.given(inputs), precision)
+    if precision is not None and _keeps_its_dtypes(node):
+        inputs = [_as(x, old.aval.dtype) for x, old in zip(inputs, node.inputs)]
+    elif precision is not None:
+        inputs = [_as(x, in_precision(jax.typeof(x).dtype, precision)) for x in inputs]
         for name in ("new_dtype", "preferred_element_type"):
             if params.get(name) is not None:
                 params[name] = in_precision(params[name], precision)
@@ -219,6 +238,26 @@ def _apply(node: Node, inputs: list, precision: Any) -> Sequence[Any]:
     with node.equation.ctx.manager:
         result = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return result if primitive.multiple_results else [result]
+
+
+def _as(value: Any, dtype: Any) -> Any:
+    return jnp.asarray(value, dtype) if jnp.issubdtype(dtype, jnp.inexact) else value
+
+
+def _keeps_its_dtypes(node: Node) -> bool:
+    """A nested program has them written into it."""
+    parameters = jax.tree.leaves(list(node.params.values()), lambda x: isinstance(x, dict))
+    is_nested = any(isinstance(x, core.Jaxpr | core.ClosedJaxpr) for x in parameters)
+    return is_nested or node.operation in _KEPT_WIDE
+
+
+def product_work(node: Node) -> int:
+    """The multiplications in a matrix product or a convolution."""
+    if node.operation == "dot_general":
+        (summed, _), _ = node.params["dimension_numbers"]
+        return node.size * math.prod(node.inputs[0].shape[axis] for axis in summed)
+    kernel = node.inputs[1]
+    return node.size * kernel.size // kernel.shape[node.params["dimension_numbers"].rhs_spec[0]]
 
 
 def peak_bytes(targets: Tree, outputs: int = 1, given: Iterable[Node] = ()) -> int:

@@ -27,7 +27,7 @@ from ngd_reblock._rows.vectors import (
 )
 from ngd_reblock._tracing.form import Layout, TermCost
 from ngd_reblock._tracing.gradient import Gradient
-from ngd_reblock._tracing.jaxpr import Graph, Node, evaluate, peak_bytes
+from ngd_reblock._tracing.jaxpr import Graph, Node, evaluate, peak_bytes, product_work
 from ngd_reblock._trees import Tree
 
 _MOVES = {
@@ -78,7 +78,7 @@ class Cut:
         inputs, cotangents = _held(self.products)
         held = sum(_reals(x, self.layout) * x.size for x in inputs) / outputs
         held += sum(_reals(g, self.layout) * g.size for g in cotangents)
-        sums = sum(_reals(p, self.layout) ** 2 * _multiplications(p) for p in self.products)
+        sums = sum(_reals(p, self.layout) ** 2 * product_work(p) for p in self.products)
         written = peak_bytes(self.pick(self.graph.results[1], dense=False), outputs, self.products)
         written = max(written / outputs, sum(p.nbytes for p in self.products)) + dense * itemsize
         working = self.gradient.activations + (held + dense) * itemsize
@@ -134,6 +134,7 @@ class Cut:
             else []
         )
         held = dict(zip(varying, cotangents))
+        made = with_precision(made, precision)
         return [(a, held[node.inputs[_varying_side(node)]]) for a, node in zip(made, self.products)]
 
     def finish(self, sums: tuple[list[jax.Array], jax.Array]) -> Vector:
@@ -250,11 +251,6 @@ def _held_size(products: Sequence[Node], outputs: int) -> int:
 
 def _reals(node: Node, layout: Layout) -> int:
     return flat_size(jax.ShapeDtypeStruct((), node.aval.dtype), layout.dtype)
-
-
-def _multiplications(product: Node) -> int:
-    (summed, _), _ = product.params["dimension_numbers"]
-    return product.size * math.prod(product.inputs[0].shape[axis] for axis in summed)
 
 
 def _varying_side(product: Node) -> int:

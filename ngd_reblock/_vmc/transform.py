@@ -68,6 +68,9 @@ def sr(
     rtol: float | None = None,
     chunk_size: int | None = None,
     dense: bool = False,
+    route: str | None = None,
+    rows: str | None = None,
+    mixed_precision: bool | None = None,
     warn: bool | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Stochastic reconfiguration, or SPRING, from samples of |ψ|² and their local energies.
@@ -98,6 +101,10 @@ def sr(
         rtol: the relative residual at which they stop.
         chunk_size: samples differentiated at a time.
         dense: write the Jacobian out.
+        route: "one_block", "parameters", "blocks" or "folded". None picks the cheapest.
+        rows: the form of the rows: "stored", "dense", "layers", "rounded" or "recomputed".
+        mixed_precision: False keeps the rows out of float32, in which they are otherwise held
+            where that pays, with the answer checked in float64.
         warn: warn of steps that are skipped or undone. None does so on CPUs only, since it takes
             a host callback.
     """
@@ -114,7 +121,16 @@ def sr(
     if momentum is None:
         momentum = MOMENTUM if is_automatic else 0.0
     given = Controls(diag_shift, momentum, math.inf if max_norm is None else max_norm, clip)
-    settings = Settings(chunk_size, dense, block_size=block_size, passes=passes, rtol=rtol)
+    settings = Settings(
+        chunk_size,
+        dense,
+        block_size=block_size,
+        passes=passes,
+        rtol=rtol,
+        route=route,
+        rows=rows,
+        mixed_precision=mixed_precision,
+    )
     options = _Options(settings, mode, steps, warn)
 
     def init(params: Tree) -> SRState:

@@ -1,11 +1,13 @@
 """An operator that leaves its local energies for the preconditioner, by NetKet's dispatch."""
 
+import operator as operators
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
 import netket as nk
 
+from ngd_reblock import _checks as checks
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch
 from ngd_reblock.netket._connections import can_skip_connections
@@ -16,31 +18,47 @@ from ngd_reblock.netket._energies import (
     statistics,
 )
 from ngd_reblock.netket._gradient import energy_gradient
+from ngd_reblock.netket._precision import MixedReader
 from ngd_reblock.netket._wavefunction import same_arrays
 
 
-def cached(operator: Any) -> Any:
+def cached(operator: Any, *, mixed_precision: bool | None = None) -> Any:
     """Wrap the Hamiltonian of an `nk.driver.VMC`, so that `ReBlocK` reuses its local energies.
 
-    Values and gradients are those of `operator`. The energies are reused only along with the very
+    It stands for `operator` wherever that can go. The energies are reused only along with the very
     gradient that was made from them, so they cannot be stale.
+
+    Args:
+        operator: a NetKet operator.
+        mixed_precision: whether the local energies behind a gradient come from the model in
+            float32, with a check. None does so for a large model. `expect` never does.
     """
     if not isinstance(operator, nk.operator.AbstractOperator):
         raise TypeError(f"cached needs a NetKet operator, not {operator!r}.")
-    return operator if isinstance(operator, CachedOperator) else CachedOperator(operator)
+    checks.choice("mixed_precision", mixed_precision, (None, True, False))
+    operator = _unwrapped(operator)
+    if isinstance(operator, nk.operator.DiscreteJaxOperator):
+        return _CachedJax(operator, mixed_precision)
+    if isinstance(operator, nk.operator.DiscreteOperator):
+        return _CachedDiscrete(operator, mixed_precision)
+    return CachedOperator(operator, mixed_precision)
+
+
+def _unwrapped(operator: Any) -> Any:
+    return operator.parent if isinstance(operator, CachedOperator) else operator
 
 
 def plain(operator: Any) -> Any:
     """The operator less any `cached` round it, and collected unless that changes its gradient."""
-    operator = operator.parent if isinstance(operator, CachedOperator) else operator
+    operator = _unwrapped(operator)
     return operator.collect() if has_local_energies(operator) else operator
 
 
 class CachedOperator(nk.operator.AbstractOperator):
-    def __init__(self, parent: Any) -> None:
+    def __init__(self, parent: Any, mixed_precision: bool | None) -> None:
         super().__init__(parent.hilbert)
-        self.parent = parent
-        self._reader: BatchReader | None = None
+        self.parent, self.mixed_precision = parent, mixed_precision
+        self._mixed: MixedReader | None = None
 
     @property
     def dtype(self) -> Any:
@@ -52,12 +70,16 @@ class CachedOperator(nk.operator.AbstractOperator):
 
     def collect(self) -> Any:
         collected = self.parent.collect()
-        return self if collected is self.parent else cached(collected)
+        return (
+            self
+            if collected is self.parent
+            else cached(collected, mixed_precision=self.mixed_precision)
+        )
 
-    def reader(self, vstate: Any) -> BatchReader:
-        if self._reader is None or self._reader.vstate is not vstate:
-            self._reader = BatchReader(vstate, self.parent)
-        return self._reader
+    def mixed(self, vstate: Any) -> MixedReader:
+        if self._mixed is None or self._mixed.reader.vstate is not vstate:
+            self._mixed = MixedReader(BatchReader(vstate, self.parent), self.mixed_precision)
+        return self._mixed
 
     def __getattr__(self, name: str) -> Any:
         """`to_sparse`, `get_conn_padded` and the like are the parent's."""
@@ -69,11 +91,60 @@ class CachedOperator(nk.operator.AbstractOperator):
         return f"cached({self.parent})"
 
 
+class _CachedDiscrete(CachedOperator, nk.operator.DiscreteOperator):
+    """Samplers, sums and observables ask for these base classes."""
+
+    @property
+    def max_conn_size(self) -> int:
+        return self.parent.max_conn_size
+
+
+@jax.tree_util.register_pytree_node_class
+class _CachedJax(_CachedDiscrete, nk.operator.DiscreteJaxOperator):
+    def tree_flatten(self) -> tuple:
+        return (self.parent,), self.mixed_precision
+
+    @classmethod
+    def tree_unflatten(cls, mixed_precision: bool | None, children: tuple) -> "_CachedJax":
+        return cls(children[0], mixed_precision)
+
+
+def _parents(name: str) -> Any:
+    return lambda self, *arguments, **options: getattr(self.parent, name)(*arguments, **options)
+
+
+def _arithmetic(operation: Any, is_reflected: bool) -> Any:
+    def method(self: CachedOperator, other: Any) -> Any:
+        operands = (self.parent, _unwrapped(other))
+        return operation(*operands[:: -1 if is_reflected else 1])
+
+    return method
+
+
+# The base classes define these, so `__getattr__` never sees them.
+for _name in ("add", "sub", "mul", "matmul", "truediv"):
+    setattr(CachedOperator, f"__{_name}__", _arithmetic(getattr(operators, _name), False))
+    setattr(CachedOperator, f"__r{_name}__", _arithmetic(getattr(operators, _name), True))
+for _name in ("__neg__", "transpose", "conjugate"):
+    setattr(CachedOperator, _name, _parents(_name))
+for _name in (
+    "get_conn",
+    "get_conn_padded",
+    "get_conn_flattened",
+    "n_conn",
+    "to_sparse",
+    "to_dense",
+):
+    setattr(_CachedDiscrete, _name, _parents(_name))
+_CachedDiscrete.__abstractmethods__ = _CachedJax.__abstractmethods__ = frozenset()
+
+
 class Evaluation(NamedTuple):
     operator: Any
     variables: Tree
     batch: Batch
     gradient: Tree
+    precision: str | None
 
 
 _latest: WeakKeyDictionary[Any, Evaluation] = WeakKeyDictionary()
@@ -106,12 +177,12 @@ def _expect_and_grad(
     )
     if not is_usual:
         return nk.vqs.expect_and_grad(vstate, parent, *chunk_size, **options)
-    reader = operator.reader(vstate)
-    batch = reader.read()
-    gradient = energy_gradient(reader, batch)
+    mixed = operator.mixed(vstate)
+    batch = mixed.read()
+    gradient = energy_gradient(mixed.reader, batch)
     # The caller gets containers of its own, so that an edit of them shows.
     _latest[vstate] = Evaluation(
-        parent, vstate.variables, batch, jax.tree.map(lambda g: g, gradient)
+        parent, vstate.variables, batch, jax.tree.map(lambda g: g, gradient), mixed.precision
     )
     return statistics(batch.energies, None), gradient
 
@@ -126,14 +197,14 @@ def _expect_and_forces(
 @nk.vqs.expect.dispatch(precedence=10)
 def _expect(vstate: nk.vqs.VariationalState, operator: CachedOperator, *chunk_size: Any) -> Any:
     if can_skip_connections(vstate, operator.parent):
-        return statistics(operator.reader(vstate).read().energies, None)
+        return statistics(operator.mixed(vstate).reader.read().energies, None)
     return nk.vqs.expect(vstate, operator.parent, *chunk_size)
 
 
 @nk.vqs.local_estimators.dispatch(precedence=10)
 def _local_estimators(vstate: nk.vqs.MCState, operator: CachedOperator, chunk_size: Any) -> Any:
     if can_skip_connections(vstate, operator.parent):
-        return nk.stats.LocalEstimators(operator.reader(vstate).read().energies)
+        return nk.stats.LocalEstimators(operator.mixed(vstate).reader.read().energies)
     return nk.vqs.local_estimators(vstate, operator.parent, chunk_size)
 
 

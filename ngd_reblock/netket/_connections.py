@@ -5,6 +5,7 @@ them. Padding and the diagonal need no evaluation.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,23 +13,29 @@ import jax
 import jax.numpy as jnp
 import netket as nk
 
+from ngd_reblock import _trees as trees
 from ngd_reblock._machine import cores
 from ngd_reblock._machine.chunks import chunk_for, map_chunks
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._tracing.jaxpr import with_patches, working_bytes
 from ngd_reblock._trees import Tree
-from ngd_reblock.netket._wavefunction import LogPsi
+
+LogPsi = Callable[[Tree, jax.Array], jax.Array]  # Of the variables and many samples. Hashable.
 
 _FEWEST_FOR_A_THREAD = 128
 _CHUNKS_IN_A_GROUP = 64  # Connections are listed a group at a time, to bound their memory.
 
 
 def can_skip_connections(vstate: Any, operator: Any) -> bool:
-    """Other packages' states and operators may have registered estimators of their own."""
+    """Other packages' states and operators may have registered estimators of their own.
+
+    A traced call may be differentiated, and a matrix element that is zero can have a slope.
+    """
     return (
         type(vstate) is nk.vqs.MCState
         and isinstance(operator, nk.operator.DiscreteJaxOperator)
         and type(operator).__module__.startswith("netket.")
+        and not trees.is_traced((operator, vstate.variables))
     )
 
 

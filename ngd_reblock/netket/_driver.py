@@ -64,6 +64,7 @@ class VMC_ReBlocK(nk.driver.VMC):
     _reblock: ReBlocK = struct.field(pytree_node=False, serialize=True)
 
     _pending: Any = struct.field(pytree_node=False, serialize=False)
+    _is_reset: bool = struct.field(pytree_node=False, serialize=False, default=False)
 
     steps: int | None = struct.field(pytree_node=False, serialize=False)
     clip: Any = struct.field(pytree_node=False, serialize=False)
@@ -107,7 +108,8 @@ class VMC_ReBlocK(nk.driver.VMC):
         self.steps, self.clip, self._pending = steps, clip, None
         if optimizer is None:
             shift, optimizer = settings.pop("diag_shift", None), _AUTOMATIC
-            reblock = ReBlocK(hamiltonian, **{"momentum": MOMENTUM} | settings)
+            settings.setdefault("momentum", MOMENTUM)
+            reblock = ReBlocK(hamiltonian, **settings)
             checks.number("diag_shift", shift, optional=True, schedule=True)
             reblock.diag_shift = shift
         elif hasattr(optimizer, "init"):
@@ -158,6 +160,10 @@ class VMC_ReBlocK(nk.driver.VMC):
         checks.count("chunk_size_bwd", size, optional=True)
         self._reblock.chunk_size_bwd = size
 
+    def reset_step(self, hard: bool = False) -> None:
+        super().reset_step(hard)
+        self._is_reset = True
+
     @nk.utils.timing.timed
     def compute_loss_and_update(self) -> tuple[Any, Tree]:
         reblock, control = self._reblock, self.control
@@ -166,9 +172,11 @@ class VMC_ReBlocK(nk.driver.VMC):
         reblock.operator = self._ham  # Callbacks anneal NetKet's drivers by replacing this.
         decay = None if control is None else decay_at(self.step_count, self.steps)
         self._loss_stats, update, self._pending = reblock.steered(
-            self.state, self.step_count, Steering(self.clip, control, decay)
+            self.state, self.step_count, Steering(self.clip, control, decay, self._is_reset)
         )
-        self.info = reblock.info and reblock.info._asdict()
+        self._is_reset = False
+        assert reblock.info is not None
+        self.info = reblock.info._asdict()
         if (new := self._pending) is not None:
             self.info |= dict(rate=new.step_size, diag_shift=new.diag_shift, undone=new.undone)
         return self._loss_stats, update

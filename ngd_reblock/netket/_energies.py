@@ -25,6 +25,11 @@ def has_usual_gradient(operator: Any) -> bool:
     return has_local_energies(operator) and isinstance(operator, kinds) and operator.is_hermitian
 
 
+def evaluation_chunk(vstate: Any) -> int:
+    best = profile.current().evaluations
+    return min(vstate.chunk_size or best, best)
+
+
 class BatchReader:
     """Reads batches from one state. For a full sum it keeps the basis and the sparse operator."""
 
@@ -58,8 +63,7 @@ class BatchReader:
             return Batch(vstate.samples, None, None)
         if not can_skip_connections(vstate, self.operator):
             return Batch(vstate.samples, None, vstate.local_estimators(self.operator).data)
-        best = profile.current().evaluations
-        chunk_size = min(vstate.chunk_size or best, best)
+        chunk_size = evaluation_chunk(vstate)
         arguments = (self.operator, vstate.variables, vstate.samples)
         return Batch(vstate.samples, None, local_energies(self.log_psi, chunk_size, *arguments))
 

@@ -33,6 +33,7 @@ from ngd_reblock.netket._energies import (
     statistics,
 )
 from ngd_reblock.netket._gradient import GradientCheck
+from ngd_reblock.netket._precision import MixedReader
 from ngd_reblock.netket._wavefunction import Wavefunction, check_mode
 
 Schedule = float | Callable[[int], Any]
@@ -56,6 +57,7 @@ class Steering(NamedTuple):
     clip: float | None = None
     control: Control | None = None
     decay: Any = None
+    resample: bool = False  # The state has no samples yet, so they may be drawn in float32.
 
 
 class StepStart(NamedTuple):
@@ -92,6 +94,11 @@ class ReBlocK:
         sampler: for streaming: "uniform" takes samples as they come, and "pooled_kdpp" the most
             diverse of four times as many.
         seed: for the pooled sampler's choice.
+        route: "one_block", "parameters", "blocks" or "folded". None picks the cheapest.
+        rows: the form of the rows: "stored", "dense", "layers", "rounded" or "recomputed".
+        mixed_precision: whether `VMC_ReBlocK` evaluates a float64 model in float32, with a check at
+            each step. None does so for a large model, unless `rtol` or `passes` asks for digits.
+            False also keeps the rows in float64.
 
     Attributes:
         info: the last solve's `residual`, `passes` and `status`.
@@ -117,6 +124,9 @@ class ReBlocK:
         stream_steps: int | None = None,
         sampler: Any = "uniform",
         seed: int = 0,
+        route: str | None = None,
+        rows: str | None = None,
+        mixed_precision: bool | None = None,
     ) -> None:
         check_mode(mode, holomorphic)
         checks.count("chunk_size_bwd", chunk_size_bwd, optional=True)
@@ -126,7 +136,17 @@ class ReBlocK:
         self._check_controls(diag_shift, momentum, max_norm, is_automatic=False)
         self.operator, self.mode, self.holomorphic = _checked(operator), mode, holomorphic
         self.chunk_size_bwd = chunk_size_bwd
-        self._settings = Settings(None, dense, block_size=block_size, passes=passes, rtol=rtol)
+        self._settings = Settings(
+            None,
+            dense,
+            block_size=block_size,
+            passes=passes,
+            rtol=rtol,
+            route=route,
+            rows=rows,
+            mixed_precision=mixed_precision,
+        )
+        self._mixed: MixedReader | None = None
         self._bound: tuple[BatchReader, Wavefunction] | None = None
         self._bound_for: tuple = ()  # Holds the operator too, so that its id is not reused.
         self._check = GradientCheck()
@@ -147,7 +167,7 @@ class ReBlocK:
                 self._check.before_streaming(reader, gradient)
             return self._keep(self._stream(vstate, step)[0])
         if known is not None:
-            return self._keep(self._solve(vstate, known.batch, None, step))
+            return self._keep(self._solve(vstate, known.batch, None, step), known.precision)
         # A mutable state has drawn new samples since its gradient, so their energies are no use.
         if has_usual_gradient(reader.operator) and vstate.mutable is False:
             direction = self._solve(vstate, reader.read(), gradient, step)
@@ -170,8 +190,9 @@ class ReBlocK:
         if self._stream_steps is not None:
             direction, energies = self._stream(vstate, step)
             return statistics(energies, None), self._keep(direction), None
+        assert self._mixed is not None
         if has_local_energies(reader.operator):
-            batch, gradient = reader.read(), None
+            batch, gradient = self._mixed.read(resample=steering.resample), None
             energy = statistics(batch.energies, batch.weights)
         else:
             energy, gradient = vstate.expect_and_grad(reader.operator)
@@ -181,7 +202,7 @@ class ReBlocK:
         is_undone = False
         if old is not None and control is not None:
             is_undone = np.greater(*jax.device_get((control.undone, old.undone)))
-        return energy, self._keep(direction, is_undone), control
+        return energy, self._keep(direction, self._mixed.precision, is_undone), control
 
     def mode_for(self, vstate: Any) -> str:
         """The mode that was asked for, or else the one inferred for this state."""
@@ -204,7 +225,9 @@ class ReBlocK:
             reader = BatchReader(vstate, _checked(self.operator))
             wavefunction = Wavefunction.of(reader.log_psi, vstate, self.mode, self.holomorphic)
             self._bound, self._bound_for = (reader, wavefunction), (key, self.operator)
-            self._check = GradientCheck()
+            wanted = self._settings.mixed_precision
+            wanted = False if wanted is None and self._settings.wants_digits else wanted
+            self._check, self._mixed = GradientCheck(), MixedReader(reader, wanted)
         return self._bound
 
     def _solve(self, vstate: Any, batch: Batch, gradient: Tree, step: int | None) -> Direction:
@@ -214,7 +237,7 @@ class ReBlocK:
     def _step(
         self, vstate: Any, batch: Batch, gradient: Tree, step: int | None, steering: Steering
     ) -> tuple[Direction, Control | None]:
-        clip, control, decay = steering
+        clip, control, decay, _ = steering
         controls = self._controls(step, is_automatic=control is not None)
         return self._bind(vstate)[1].step(
             self._settings_for(vstate),
@@ -241,9 +264,12 @@ class ReBlocK:
             sampler=self._sampler,
         )
 
-    def _keep(self, direction: Direction, is_undone: bool = False) -> Tree:
+    def _keep(
+        self, direction: Direction, precision: str | None = None, is_undone: bool = False
+    ) -> Tree:
         self.warm_start, self.info = direction.warm_start, direction.info
-        self.plan, self.leaves = direction.plan, direction.leaves
+        self.plan = direction.plan and replace(direction.plan, precision=precision)
+        self.leaves = direction.leaves
         status = Status(int(jax.device_get(direction.info.status)))
         if status != Status.OK:
             self._warn(status, UNDONE if is_undone else _ADVICE[status])

@@ -2,6 +2,7 @@
 
 import jax
 import netket as nk
+import netket.experimental
 import pytest
 
 from ngd_reblock.netket import ReBlocK, _energies, cached
@@ -80,3 +81,37 @@ def test_energies_are_not_reused_once_anything_has_changed():
     state.expect_and_grad(wrapped)
     H += nk.operator.spin.sigmaz(SPINS, 0)
     assert relative_error(state.grad(wrapped), state.grad(H)) < 1e-12
+
+
+def test_it_has_the_slope_in_a_coupling_that_is_zero():
+    _, state = spins()
+    state.sample()
+
+    def slope(wrap):
+        return jax.grad(lambda h: state.expect(wrap(nk.operator.IsingJax(SPINS, CHAIN, h))).mean)
+
+    assert slope(cached)(0.0) == pytest.approx(float(slope(lambda H: H)(0.0)), rel=1e-9)
+
+
+USES = {
+    "sum": lambda H: H + FIELD,
+    "sum from the right": lambda H: FIELD - H / 2,
+    "with itself": lambda H: -H + 3 * H,
+    "product": lambda H: H @ FIELD,
+    "product from the right": lambda H: FIELD @ H,
+    "variance": lambda H: nk.experimental.observable.VarianceObservable(H),
+}
+FIELD = nk.operator.spin.sigmax(SPINS, 0)
+
+
+@pytest.mark.parametrize("use", USES)
+def test_it_goes_wherever_the_operator_goes(use):
+    H, state = ISING.to_local_operator(), spins()[1]
+    found, expected = (float(state.expect(USES[use](h)).mean.real) for h in (cached(H), H))
+    assert found == pytest.approx(expected, rel=1e-10)
+
+
+def test_it_proposes_the_operators_moves():
+    samplers = (nk.sampler.MetropolisHamiltonian(SPINS, h) for h in (cached(ISING), ISING))
+    found, expected = (nk.vqs.MCState(s, nk.models.RBM(), n_samples=32, seed=0) for s in samplers)
+    assert (found.samples == expected.samples).all()
