@@ -11,7 +11,7 @@ test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cluster" $(TESTS)
 
 test-adapters: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2 tests/optax tests/training tests/vmc tests/netket tests/test_checkpoint.py $(TESTS)
+	$(BIN)/python -m pytest -n 2 tests/optax tests/training tests/vmc tests/netket tests/storage $(TESTS)
 
 # Run it with the oldest Python that the package supports: old releases have no wheels for new ones.
 test-lowest:

@@ -16,10 +16,10 @@ class Status(enum.IntEnum):
 
     Attributes:
         OK: the answer is the one asked for.
-        STABILISED: rounding made the shifted matrix indefinite, so the shift was raised.
+        STABILISED: the shift is near rounding, so it was raised, or the answer has few digits.
         NOT_CONVERGED: the budget ran out before the tolerance was met.
-        DIVERGED: the iterates grew without bound, or the last step ruined the state and is
-            undone. There is no answer.
+        DIVERGED: the iterates grew without bound, the solve found nothing better than no step, or
+            the last step ruined the state and is undone. There is no answer.
         NONFINITE: the rows or the right-hand side held NaN or Inf. There is no answer.
     """
 
@@ -61,12 +61,18 @@ class SolveInfo(NamedTuple):
 
 
 def report(
-    values: Tree, residual: jax.Array, passes: ArrayLike, stabilised: ArrayLike, missed: ArrayLike
+    values: Tree,
+    residual: jax.Array,
+    passes: ArrayLike,
+    stabilised: ArrayLike,
+    missed: ArrayLike,
+    is_harmful: ArrayLike = False,
 ) -> SolveInfo:
     """The worst status that applies. All of `values` must be finite for there to be an answer."""
     flags = [
         flag(stabilised, Status.STABILISED),
         flag(missed, Status.NOT_CONVERGED),
+        flag(is_harmful, Status.DIVERGED),
         flag(~trees.all_finite((values, residual)), Status.NONFINITE),
     ]
     return SolveInfo(residual, jnp.asarray(passes, jnp.int32), jnp.max(jnp.stack(flags)))

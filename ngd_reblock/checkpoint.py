@@ -6,8 +6,8 @@ For a NetKet driver use `ngd_reblock.netket.save` and `restore`.
 from pathlib import Path
 from typing import Any
 
-from ngd_reblock import _storage as storage
-from ngd_reblock._storage import CheckpointError, latest_step
+from ngd_reblock._storage import format as storage
+from ngd_reblock._storage.format import CheckpointError, latest_step
 
 __all__ = ["CheckpointError", "latest_step", "restore", "save"]
 

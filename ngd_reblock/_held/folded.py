@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.mass import Rough
+from ngd_reblock._held.mass import Factor
 from ngd_reblock._held.plan import Plan
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.cholesky import Cholesky, factorise
@@ -26,6 +26,7 @@ from ngd_reblock._rows.stored import StoredPart
 from ngd_reblock._rows.vectors import Vector, flatten, in_precision
 
 _MARGIN = 3
+_MOST_PIECES = 32  # XLA fuses a sum of slices into one loop, but compiles each of them.
 _FALL_OF_THE_TAIL = 10  # From half of the columns to all. Passes vary little with it.
 
 
@@ -51,19 +52,21 @@ class Folded:
     def trace(self) -> jax.Array:
         return jnp.diagonal(self.matrix).real.sum().astype(jnp.finfo(self.rows.dtype).dtype)
 
-    def factorise(self, shift: jax.Array) -> Rough:
+    def factorise(self, shift: jax.Array) -> Factor:
         size, devices = len(self.matrix), self.rows.devices
         # Independent rounding errors in the entries add up to about this in the spectrum.
         rounding = _MARGIN * jnp.finfo(self.matrix.dtype).eps * self.trace / math.sqrt(size)
         safe = jnp.maximum(shift, rounding)
         if self.columns is None:
             factor = factorise(self.matrix, safe, devices, first_raise=1)
-            return Rough(lambda r: factor.solve(r.astype(self.matrix.dtype)).astype(r.dtype), shift)
+            return Factor(
+                lambda r: factor.solve(r.astype(self.matrix.dtype)).astype(r.dtype), shift
+            )
         # A pivot is what earlier columns miss of a new one, and so measures the spectrum's tail.
         half = factorise(self.matrix[: size // 2, : size // 2], rounding, devices, first_raise=1)
         tail = jnp.mean(jnp.diagonal(half.upper).real[-16:] ** 2) / _FALL_OF_THE_TAIL
         factor = factorise(self.matrix, safe + tail, devices, first_raise=1)
-        return Rough(partial(self._woodbury, factor), shift)
+        return Factor(partial(self._woodbury, factor), shift)
 
     def _woodbury(self, factor: Cholesky, rhs: jax.Array) -> jax.Array:
         assert self.columns is not None
@@ -81,6 +84,8 @@ def _fold(rows: Rows[ImplicitPart], width: int, precision: Any) -> Rows[StoredPa
         flat = flatten(row, dtype)
         # The seed is fixed: the signs only set the speed.
         flat *= np.random.default_rng(0).choice([-1, 1], flat.size).astype(dtype)
+        if flat.size > _MOST_PIECES * width:
+            return jnp.pad(flat, (0, -flat.size % width)).reshape(-1, width).sum(0)
         pieces = (flat[start : start + width] for start in range(0, flat.size, width))
         return reduce(jnp.add, (jnp.pad(piece, (0, width - len(piece))) for piece in pieces))
 

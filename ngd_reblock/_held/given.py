@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.mass import Factor
 from ngd_reblock._held.normal import solve_normal
 from ngd_reblock._held.nystrom import SMALL_BLOCK_ROWS, Nystrom, heavy_sample
 from ngd_reblock._held.passes import make_passes
@@ -69,7 +68,7 @@ def solve_positive(
     dtype = jnp.result_type(matrix, rhs, jnp.float32)
     kernel = _Kernel(matrix.astype(dtype), rhs.astype(dtype))
     zero = jnp.zeros((), jnp.finfo(dtype).dtype)
-    factor: Factor
+    factor: Any
     if settings.block_size is None or settings.block_size >= len(rhs):
         memory.fits(f"Factoring {len(rhs):,} rows", 3 * kernel.matrix.nbytes, "Set block_size.")
         factor, passes = factorise(kernel.matrix, zero), _MOST_REFINEMENTS

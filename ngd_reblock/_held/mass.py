@@ -2,28 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._rows.cholesky import Cholesky, factorise
+from ngd_reblock._rows.cholesky import factorise
 from ngd_reblock._rows.rows import Rows
 from ngd_reblock._rows.stored import StoredPart
 
 
-class Factor(Protocol):
-    """Solves with the matrix + shift·I. `raised` says that the shift is above the one asked for."""
+class Factor(NamedTuple):
+    """Solves with the matrix + shift·I, perhaps roughly. `raised` is for a shift not asked for."""
 
-    @property
-    def shift(self) -> jax.Array: ...
-
-    @property
-    def raised(self) -> Any: ...
-
-    def solve(self, rhs: jax.Array, /) -> jax.Array: ...
+    solve: Callable[[jax.Array], jax.Array]
+    shift: jax.Array
+    raised: Any = False
 
 
 class Mass(Protocol):
@@ -32,15 +28,6 @@ class Mass(Protocol):
         """Σ‖row‖², or an estimate of it."""
 
     def factorise(self, shift: jax.Array) -> Factor: ...
-
-
-@dataclass(frozen=True)
-class Rough:
-    """A factor that only preconditions, so that its own errors never reach the answer."""
-
-    solve: Callable[[jax.Array], jax.Array]
-    shift: jax.Array
-    raised = False
 
 
 @dataclass(frozen=True)
@@ -62,5 +49,6 @@ class Exact:
     def trace(self) -> jax.Array:
         return jnp.diagonal(self.matrix).real.sum()
 
-    def factorise(self, shift: jax.Array) -> Cholesky:
-        return factorise(self.matrix, shift, self.devices)
+    def factorise(self, shift: jax.Array) -> Factor:
+        found = factorise(self.matrix, shift, self.devices)
+        return Factor(found.solve, found.shift, found.raised)

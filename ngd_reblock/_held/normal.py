@@ -5,25 +5,16 @@ large numbers when the shift is small, so the answer is refined against the true
 """
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
+from ngd_reblock._held.passes import Round, refine
+from ngd_reblock._held.plan import MOST_PASSES
 from ngd_reblock._held.system import ShiftedSystem
 from ngd_reblock._rows.vectors import Vector, cast_like, flatten, unflatten
 from ngd_reblock._status import SolveInfo, report
-
-_MOST_ROUNDS = 8
-
-
-class _Round(NamedTuple):
-    x: Vector
-    left: Vector
-    improved: jax.Array
-    number: jax.Array
-    passes: jax.Array
 
 
 def solve_normal(
@@ -50,25 +41,17 @@ def solve_normal(
         x, info = held.solve(factor, jnp.zeros_like(rows.residual), start, inner_rtol)
         return x, info.passes
 
-    def unfinished(state: _Round) -> jax.Array:
-        within_budget = (state.number < _MOST_ROUNDS) & (
-            not held.plan.makes_passes or state.passes < held.plan.passes
-        )
-        return within_budget & state.improved & (trees.norm(state.left) > goal)
-
-    def refine(state: _Round) -> _Round:
-        change, passes = correction(state.left)
-        x = trees.add(state.x, change)
+    def improve(state: Round) -> Round:
+        change, passes = correction(state.answer[1])
+        x = trees.add(state.answer[0], change)
         left = trees.subtract(gradient, trees.add_scaled(rows.rmatvec(rows.matvec(x)), shift, x))
-        improved = trees.norm(left) < trees.norm(state.left)
-        x, left = trees.where(improved, (x, left), (state.x, state.left))
-        return _Round(x, left, improved, state.number + 1, state.passes + passes)
+        return Round((x, left), trees.norm(left), passes)
 
-    start = _Round(
-        trees.zeros_like(gradient), gradient, jnp.array(True), jnp.int32(0), jnp.int32(0)
-    )
-    end = jax.lax.while_loop(unfinished, refine, start)
-    residual = trees.ratio(trees.norm(end.left), size)
-    stabilised = lost | factor.raised
-    x = cast_like(end.x, given)
-    return x, report((x, held.trace), residual, end.passes, stabilised, residual > rtol)
+    most = held.plan.passes if held.plan.makes_passes else MOST_PASSES
+    end = refine(improve, (trees.zeros_like(gradient), gradient), size, most, goal)
+    (x, left), residual = end.answer, trees.ratio(end.size, size)
+    # What x adds to the quadratic that is minimised.
+    is_harmful = trees.vdot(x, trees.add(gradient, left)).real < 0
+    verdict = (lost | factor.raised, residual > rtol, is_harmful)
+    x = cast_like(x, given)
+    return x, report((x, held.trace), residual, end.passes, *verdict)

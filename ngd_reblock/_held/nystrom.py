@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ngd_reblock._held.mass import Rough
+from ngd_reblock._held.mass import Factor
 from ngd_reblock._machine import profile
 from ngd_reblock._machine.chunks import map_chunks
 from ngd_reblock._machine.devices import Devices
@@ -58,7 +58,7 @@ class Nystrom:
         trace = devices.sum(sum(jnp.trace(b, axis1=1, axis2=2).real.sum() for b in blocks))
         return cls(low_rank, remainders, trace, tuple(sizes), devices)
 
-    def factorise(self, shift: jax.Array) -> Rough:
+    def factorise(self, shift: jax.Array) -> Factor:
         # Below this the subtraction in Woodbury's identity would leave only rounding.
         safe = jnp.maximum(shift, 10 * jnp.finfo(self.trace.dtype).eps * self.trace)
         whiteners = [
@@ -68,7 +68,7 @@ class Nystrom:
         whitened = [matmul(w, f).reshape(-1, f.shape[-1]) for w, f in zip(whiteners, self.low_rank)]
         overlap = self.devices.sum(sum(matmul(adjoint(g), g) for g in whitened))
         core = factorise(overlap, 1).inverse()
-        return Rough(partial(self._woodbury, whiteners, whitened, core), shift)
+        return Factor(partial(self._woodbury, whiteners, whitened, core), shift)
 
     def _woodbury(self, whiteners: list, whitened: list, core: jax.Array, rhs: jax.Array) -> Any:
         white = []

@@ -76,51 +76,67 @@ def make_passes(
     return state.best, state.passes
 
 
-class _Round(NamedTuple):
-    current: Iterate
-    gap: Tree  # x₀ + Aᴴy − x, which rounded products leave.
+class Round(NamedTuple):
+    """An answer, the size of what it leaves unsolved, and the passes that it took."""
+
+    answer: Any
     size: jax.Array
-    improved: jax.Array
     passes: jax.Array
 
 
+def refine(
+    improve: Callable[[Round], Round], answer: Tree, size: jax.Array, passes: int, tolerance: Any
+) -> Round:
+    """The best of rounds that go on for as long as each halves the size."""
+
+    def unfinished(state: tuple[Round, jax.Array]) -> jax.Array:
+        return state[1] & (state[0].passes < passes) & (state[0].size > tolerance)
+
+    def once_more(state: tuple[Round, jax.Array]) -> tuple[Round, jax.Array]:
+        old, new = state[0], improve(state[0])
+        best = trees.where(new.size >= old.size, old, new)  # NaN is passed on, to be reported.
+        return best._replace(passes=old.passes + new.passes), new.size < old.size / 2
+
+    first = (Round(answer, size, jnp.int32(0)), jnp.array(True))
+    return jax.lax.while_loop(unfinished, once_more, first)[0]
+
+
 def make_checked_passes(
-    rounded: Block,
-    exact: Block,
+    rows: Block,
+    exact: Block | None,
     mass: Callable[[jax.Array], jax.Array],
     shift: Any,
     x0: Tree,
     rhs: jax.Array,
+    start: Iterate,
     *,
     passes: int,
     tolerance: jax.Array,
-) -> tuple[Tree, jax.Array, jax.Array]:
-    """Passes over rounded rows, refined against exact ones. Returns x, its residual and the passes.
+) -> Round:
+    """Rounds of passes from `start`, each judged by a residual that is measured afresh.
 
-    x is carried beside y, since forming x₀ + Aᴴy afresh would square the condition number. So
-    the residual covers both equations, and still bounds the error in the metric's norm.
+    With `exact` rows, the others are rounded, and x drifts from x₀ + Aᴴy. Forming that afresh
+    would square the condition number, so the gap is carried as a second residual.
     """
 
-    def unfinished(state: _Round) -> jax.Array:
-        return state.improved & (state.passes < passes) & (state.size > tolerance)
+    def improve(state: Round) -> Round:
+        current, gap = state.answer
+        left, goal = current.residual, _HEADROOM * tolerance
+        if exact is not None:
+            left, goal = left - rows.matvec(gap), jnp.maximum(goal, _GAIN_OF_A_ROUND * state.size)
+        first = trees.zeros_like(x0) if exact is None else gap
+        limits: dict[str, Any] = dict(passes=passes - state.passes, tolerance=goal)
+        change, made = make_passes(rows, mass, shift, first, left, **limits)
+        x, dual = trees.add(current[:2], change[:2])
+        current = Iterate(x, dual, rhs - (exact or rows).matvec(x) - shift * dual)
+        if exact is not None:
+            gap = trees.add(trees.subtract(x0, x), exact.rmatvec(dual))
+        return Round((current, gap), size_of(current, gap), made)
 
-    def refine(state: _Round) -> _Round:
-        start = state.current.residual - rounded.matvec(state.gap)
-        goal = jnp.maximum(_HEADROOM * tolerance, _GAIN_OF_A_ROUND * state.size)
-        change, made = make_passes(
-            rounded, mass, shift, state.gap, start, passes=passes - state.passes, tolerance=goal
-        )
-        x, dual = trees.add(state.current[:2], change[:2])
-        current = Iterate(x, dual, rhs - exact.matvec(x) - shift * dual)
-        gap = trees.add(trees.subtract(x0, x), exact.rmatvec(dual))
-        size = _size(current.residual, gap, shift)
-        return _Round(current, gap, size, size < state.size / 2, state.passes + made)
+    def size_of(current: Iterate, gap: Tree) -> jax.Array:
+        size = trees.norm(current.residual)
+        return size if exact is None else jnp.hypot(size, jnp.sqrt(shift) * trees.norm(gap))
 
-    start = Iterate(trees.zeros_like(x0), jnp.zeros_like(rhs), rhs)
-    first = _Round(start, x0, _size(rhs, x0, shift), jnp.array(True), jnp.int32(0))
-    end = jax.lax.while_loop(unfinished, refine, first)
-    return end.current.x, end.size, end.passes
-
-
-def _size(residual: jax.Array, gap: Tree, shift: Any) -> jax.Array:
-    return jnp.hypot(trees.norm(residual), jnp.sqrt(shift) * trees.norm(gap))
+    gap = None if exact is None else trees.subtract(x0, start.x)
+    end = refine(improve, (start, gap), size_of(start, gap), passes, tolerance)
+    return end._replace(answer=end.answer[0])

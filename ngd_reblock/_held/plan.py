@@ -1,6 +1,5 @@
 """Choose how to solve over held rows, from their sizes and the memory."""
 
-import math
 from dataclasses import dataclass, replace
 
 import jax
@@ -13,6 +12,8 @@ from ngd_reblock._tracing.traced import RowSettings
 
 MOST_PASSES = 500
 _DEFAULT_RTOL = 1e-2
+_DIRECT_RTOL = 1e-6  # For passes that stand in for a direct route which lacks the memory.
+_EVERY_DIGIT = 1e-14
 _COMFORTABLE = 0.5  # The share of the memory that a route may take while a leaner one exists.
 
 
@@ -26,7 +27,8 @@ class Settings(RowSettings):
     route: str | None = None
     rows: str | None = None
     mixed_precision: bool | None = None
-    prefer_exact: bool = False  # Passes converge too slowly at a shift near rounding level.
+    direct: bool = False  # The shift may be near rounding, where passes are slow and rough.
+    from_gradient: bool = False  # With no residual to start from, passes must gain every digit.
 
     def __post_init__(self) -> None:
         checks.count("block_size", self.block_size, optional=True)
@@ -100,32 +102,36 @@ def choose_plan(problem: Problem, settings: Settings) -> Plan:
     plan = replace(plan, gigabytes=float(f"{best.bytes / 1e9:.3g}"))
     if not plan.makes_passes:
         return plan
-    rtol = _DEFAULT_RTOL if settings.rtol is None and settings.passes is None else settings.rtol
-    return replace(plan, passes=settings.passes or MOST_PASSES, rtol=rtol)
+    return replace(plan, passes=settings.passes or MOST_PASSES, rtol=_rtol(problem, settings))
+
+
+def _rtol(problem: Problem, settings: Settings) -> float | None:
+    if settings.rtol is not None or settings.passes is not None:
+        return settings.rtol
+    is_promised = settings.direct and settings.block_size is None and routes.exact(problem, None)
+    return _DIRECT_RTOL if is_promised and settings.route is None else _DEFAULT_RTOL
 
 
 def _options(problem: Problem, settings: Settings) -> list[Option]:
-    size, chunk, passes = settings.block_size, settings.chunk_size, settings.passes
+    size, chunk, points = settings.block_size, settings.chunk_size, sum(problem.points)
+    # Each route is priced at the accuracy that it would run to.
+    rtol = _EVERY_DIGIT if settings.from_gradient else _rtol(problem, settings)
+    goal = routes.Goal(max(rtol or 0, _EVERY_DIGIT), settings.passes or MOST_PASSES)
+    blocks = routes.blocks(problem, chunk, size and min(size, points), goal)
     is_named = settings.route is not None or settings.rows is not None
     if size is not None and not is_named:
-        is_whole = size >= sum(problem.points)
-        return [
-            routes.one_block(problem, chunk)
-            if is_whole
-            else routes.blocks(problem, chunk, size, passes)
-        ]
-    exact = routes.exact(problem, chunk)
-    blocks = routes.blocks(problem, chunk, size and min(size, sum(problem.points)), passes)
-    fits = any(option.bytes <= _COMFORTABLE * memory.device_memory() for option in exact)
-    if fits and (settings.prefer_exact or 3 * blocks.block_size > sum(problem.points)):
-        blocks = blocks._replace(work=math.inf)
-    # Without a residual to start from, or at a tiny shift, passes must gain all of the digits.
-    rtol = 1e-14 if settings.prefer_exact else settings.rtol or _DEFAULT_RTOL
-    may_round = problem.is_wavefunction and not settings.prefer_exact
-    may_round = (may_round and settings.mixed_precision is not False) or settings.rows == "rounded"
-    folded = routes.folded(problem, chunk, rtol, may_round=may_round, is_named=is_named)
+        return [routes.one_block(problem, chunk) if size >= points else blocks]
+    may_round = problem.is_wavefunction and settings.mixed_precision is not False
+    may_round = (may_round or settings.rows == "rounded") and not settings.from_gradient
+    folded = list(routes.folded(problem, chunk, goal, may_round=may_round, is_named=is_named))
     if not is_named:
-        return [*exact, blocks, *folded]
+        exact = routes.exact(problem, chunk)
+        if not any(option.bytes <= _COMFORTABLE * memory.device_memory() for option in exact):
+            return [*exact, blocks, *folded]
+        if settings.direct and settings.rtol is None:
+            return exact
+        is_small = 3 * blocks.block_size <= points and not settings.from_gradient
+        return [*exact, *[blocks] * (is_small and not settings.direct), *folded]
     every = [routes.one_block(problem, chunk), routes.parameters(problem, chunk), blocks, *folded]
     named = [
         o for o in every if settings.route in (None, o.route) and settings.rows in (None, o.rows)

@@ -15,7 +15,7 @@ from ngd_reblock._machine import profile
 from ngd_reblock._rows.gram import tile_edge
 from ngd_reblock._tracing.form import Layout, TermCost
 
-_TYPICAL_PASSES = 25
+_PASSES_TO_GAIN_E = 4.7  # Over blocks, typically.
 _WIDENINGS = (2, 4, 8)  # Folded columns for each row.
 _NARROW_WIDTHS = (1024, 2048, 4096, 8192, 12_288, 16_384)  # Where rows are too many for that.
 _TYPICAL_RANK = 25_000  # Eigenvalues above the shift, for a large network.
@@ -84,6 +84,16 @@ class Option(NamedTuple):
     mass_dtype: str | None = None
 
 
+class Goal(NamedTuple):
+    """Where passes stop."""
+
+    rtol: float
+    most: int
+
+    def passes(self, to_gain_e: float) -> float:
+        return min(to_gain_e * math.log(2 / self.rtol), self.most)
+
+
 def exact(problem: Problem, chunk_size: int | None) -> list[Option]:
     """The direct routes whose factorisation is not too large."""
     sizes = {one_block: problem.rows, parameters: problem.layout.columns}
@@ -109,9 +119,7 @@ def parameters(problem: Problem, chunk_size: int | None) -> Option:
     return Option("parameters", "dense", sum(problem.points), work, size)
 
 
-def blocks(
-    problem: Problem, chunk_size: int | None, block_size: int | None, passes: int | None
-) -> Option:
+def blocks(problem: Problem, chunk_size: int | None, block_size: int | None, goal: Goal) -> Option:
     rows, product, points = problem.rows, problem.product("stored"), sum(problem.points)
     if block_size is None:
         # Setting up a pivot block of this size costs about as much as the passes do.
@@ -119,7 +127,7 @@ def blocks(
         block_size = min(math.ceil(pivots * points / rows), points)
     pivots = math.ceil(rows * block_size / points)
     work = 2.5 * problem.gram * pivots / rows + 5 * rows * pivots**2
-    work += 4 * (passes or _TYPICAL_PASSES) * (product + rows * pivots)
+    work += 4 * goal.passes(_PASSES_TO_GAIN_E) * (product + rows * pivots)
     own = rows / problem.devices
     tile = min(own, rows_at_once(problem.overlaps, pivots)) * pivots * problem.overlaps
     entries = own * (pivots + 3 * SMALL_BLOCK_ROWS) + max(own * pivots + 3 * pivots**2, tile)
@@ -128,7 +136,7 @@ def blocks(
 
 
 def folded(
-    problem: Problem, chunk_size: int | None, rtol: float, *, may_round: bool, is_named: bool
+    problem: Problem, chunk_size: int | None, goal: Goal, *, may_round: bool, is_named: bool
 ) -> Iterator[Option]:
     forms = [form for form in ("layers", "recomputed") if form in problem.costs]
     if may_round and "rounded" in problem.costs:
@@ -143,7 +151,7 @@ def folded(
     rank = max(_TYPICAL_RANK, _RANK_FOR_A_ROW * rows)
     passes_to_gain_e |= {w: rank / w for w in _NARROW_WIDTHS if 2 * w <= rows}
     for width, rate in passes_to_gain_e.items():
-        size, passes = min(rows, width), rate * math.log(2 / rtol)
+        size, passes = min(rows, width), rate * math.log(2 / goal.rtol)
         if (2 * width > columns and not is_named) or size > most:
             continue
         setup = share * (
@@ -156,6 +164,6 @@ def folded(
             work = setup + machine.iteration * (passes + 3) * problem.product(form)
             needed = problem.bytes(form, chunk_size, mass)
             if form == "rounded":
-                checks = math.ceil(math.log10(1 / rtol) / 3)
+                checks = math.ceil(math.log10(1 / goal.rtol) / 3)
                 work += machine.iteration * _CHECK * checks * problem.product("recomputed")
             yield Option("folded", form, block_size, work, needed, width, precision.name)

@@ -4,7 +4,6 @@ With x₀ = 0 this is SR, minSR and damped Gauss-Newton; with x₀ = momentum ×
 it is SPRING. All routes give the same vector.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,8 +16,8 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._held.folded import Folded
 from ngd_reblock._held.mass import Exact, Factor, Mass
 from ngd_reblock._held.nystrom import from_pivots
-from ngd_reblock._held.passes import make_checked_passes, make_passes
-from ngd_reblock._held.plan import Plan, Settings, choose_plan
+from ngd_reblock._held.passes import Iterate, Round, make_checked_passes
+from ngd_reblock._held.plan import MOST_PASSES, Plan, Settings, choose_plan
 from ngd_reblock._held.routes import Problem
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.rows import Rows, centre
@@ -28,6 +27,7 @@ from ngd_reblock._status import SolveInfo, report
 from ngd_reblock._tracing.terms import Term
 from ngd_reblock._tracing.traced import TracedRows
 
+_CLEAR = 100  # Of rounding, whose size is only known roughly.
 _MASSES: dict[str, Callable[[Rows, Plan], Mass]] = {
     "one_block": lambda rows, plan: Exact.over_rows(rows),
     "parameters": lambda rows, plan: Exact.over_columns(rows),
@@ -58,70 +58,85 @@ class ShiftedSystem:
         return self.rows.matvec(cast_like(x, self.rows.specs))
 
     def factorise(self, shift: jax.Array) -> Factor:
-        return self.mass.factorise(shift)
+        rounding = self.rounding * self.trace
+        if self.plan.makes_passes:
+            # With no shift the dual values can grow without bound, and x is then their rounding.
+            is_lost = shift < rounding / _CLEAR
+            used = jnp.where(is_lost, _CLEAR * rounding, shift)
+            return self.mass.factorise(used)._replace(raised=is_lost)
+        factor = self.mass.factorise(shift)
+        if not self._may_cancel:
+            return factor
+        # Then a raise is the doing of the Gram matrix alone, and passes will undo it.
+        is_clear = shift > _CLEAR * rounding
+        return Factor(
+            factor.solve, jnp.where(is_clear, shift, factor.shift), factor.raised & ~is_clear
+        )
 
     @property
     def rounding(self) -> float:
         return float(jnp.finfo(self.rows.dtype).eps)
 
+    @property
+    def _may_cancel(self) -> bool:
+        """A Gram matrix from factors has the rounding of terms that may be far above their sum."""
+        return self.plan.route == "one_block" and any(self.rows.factored)
+
     def solve(
         self, factor: Factor, rhs: jax.Array, x0: Vector, rtol: ArrayLike | None = None
     ) -> tuple[Vector, SolveInfo]:
         """`rhs` is ordered as `rows.residual`. The result may be non-finite: see the status."""
-        rtol = self.plan.rtol if rtol is None else rtol
-        stop_at = jnp.maximum(0 if rtol is None else rtol, self.rounding)
         start = cast_like(x0, self.rows.specs)
-        if self.plan.makes_passes:
-            x, residual, passes, missed = self._solve_by_passes(factor, rhs, start, stop_at)
-        else:
-            exact = self._solve_one_block if self.plan.route == "one_block" else self._solve_columns
-            x, residual = exact(factor, rhs, start)
-            passes, missed = 1, residual > stop_at
+        solve = self._solve_columns if self.plan.route == "parameters" else self._solve_rows
+        x, residual, passes, missed, is_harmful = solve(factor, rhs, start, rtol)
         x = cast_like(x, x0)
-        return x, report(
-            (x, self.trace), residual, passes, factor.raised, rtol is not None and missed
-        )
+        # A direct solve can be sound and still leave this much, if the shift is near rounding.
+        is_rough = not self.plan.makes_passes and residual > self.rounding**0.25
+        verdict = (factor.raised | is_rough, missed, is_harmful)
+        return x, report((x, self.trace), residual, passes, *verdict)
 
-    def _solve_one_block(self, factor: Factor, rhs: jax.Array, x0: Vector) -> tuple:
-        x, y, start = block_step(self.rows, x0, rhs, factor.solve)
-        left = rhs - self.rows.matvec(x) - factor.shift * y
-        return x, trees.ratio(trees.norm(left), _reference(rhs, start))
-
-    def _solve_columns(self, factor: Factor, rhs: jax.Array, x0: Vector) -> tuple:
+    def _solve_columns(self, factor: Factor, rhs: jax.Array, x0: Vector, rtol: Any) -> tuple:
         assert isinstance(self.mass, Exact)
         gradient = flatten(self.rows.rmatvec(rhs), self.rows.dtype)
         target = gradient + factor.shift * flatten(x0, self.rows.dtype)
         x = factor.solve(target)
         left = target - trees.matmul(self.mass.matrix, x) - factor.shift * x
-        return unflatten(x, x0), trees.ratio(trees.norm(left), trees.norm(target))
+        return unflatten(x, x0), trees.ratio(trees.norm(left), trees.norm(target)), 1, False, False
 
-    def _solve_by_passes(
-        self, factor: Factor, rhs: jax.Array, x0: Vector, rtol: jax.Array
-    ) -> tuple:
-        start = rhs - self.rows.matvec(x0)
-        reference = _reference(rhs, start)
-        limits: dict[str, Any] = dict(passes=self.plan.passes, tolerance=rtol * reference)
-        if self.exact is not None:
-            x, size, passes = make_checked_passes(
-                self.rows, self.exact, factor.solve, factor.shift, x0, rhs, **limits
+    def _solve_rows(self, factor: Factor, rhs: jax.Array, x0: Vector, rtol: Any) -> tuple:
+        rows, shift, plan = self.rows, factor.shift, self.plan
+        misfit = rhs - rows.matvec(x0)
+        size = trees.norm(rhs)
+        reference = jnp.where(size > 0, size, trees.norm(misfit))
+        rtol = plan.rtol if rtol is None else rtol
+        if plan.makes_passes:
+            first = Iterate(x0, jnp.zeros_like(rhs), misfit)
+            if self.exact is not None:
+                first = Iterate(trees.zeros_like(x0), first.dual, rhs)
+            tolerance = reference * jnp.maximum(0 if rtol is None else rtol, self.rounding)
+            most, enough = plan.passes, jnp.inf if rtol is None else tolerance
+        else:
+            change, dual, _ = block_step(rows, None, misfit, factor.solve)
+            x = trees.add(x0, change)
+            first = Iterate(x, dual, rhs - rows.matvec(x) - shift * dual)
+            # What a Gram matrix that is right to rounding would leave.
+            tolerance = self.rounding * (self.trace * trees.norm(dual) + _CLEAR * reference)
+            tolerance += _CLEAR * self.rounding * trees.norm(misfit)
+            most, enough = MOST_PASSES, jnp.maximum(_CLEAR * tolerance, self.rounding**0.5 * size)
+        end = Round(first, trees.norm(first.residual), jnp.int32(0))
+        if plan.makes_passes or self._may_cancel:
+            limits: dict[str, Any] = dict(passes=most, tolerance=tolerance)
+            end = make_checked_passes(
+                rows, self.exact, factor.solve, shift, x0, rhs, first, **limits
             )
-            return x, trees.ratio(size, reference), passes, size > rtol * reference
-        best, passes = make_passes(self.rows, factor.solve, factor.shift, x0, start, **limits)
-        # Measured afresh, since the recurrence's own residual drifts below the true one.
-        left = rhs - self.rows.matvec(best.x) - factor.shift * best.dual
-        residual = trees.ratio(trees.norm(left), reference)
-        has_drifted = residual > 2 * rtol + math.sqrt(self.rounding)
-        return (
-            best.x,
-            residual,
-            passes,
-            has_drifted | (trees.norm(best.residual) > rtol * reference),
-        )
-
-
-def _reference(rhs: jax.Array, start: jax.Array) -> jax.Array:
-    size = trees.norm(rhs)
-    return jnp.where(size > 0, size, trees.norm(start))
+        x, dual, left = end.answer
+        missed = end.size > enough
+        if plan.makes_passes:  # Fresh products have rounding of their own.
+            missed &= (end.passes >= most) | (end.size > self.rounding**0.5 * reference)
+        cost = trees.norm(left + shift * dual) ** 2 + shift * trees.norm(trees.subtract(x, x0)) ** 2
+        is_harmful = (cost > size**2 + shift * trees.norm(x0) ** 2) & (missed | (enough == jnp.inf))
+        passes = end.passes + (not plan.makes_passes)
+        return x, trees.ratio(end.size, reference), passes, missed, is_harmful
 
 
 def hold(

@@ -13,6 +13,7 @@ import jax
 from jax.extend import core
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from ngd_reblock._machine.programs import rebuilt
 from ngd_reblock._trees import Tree
 
 
@@ -64,21 +65,15 @@ def _made_manual(closed: Any) -> Any:
         )
 
     @cache
-    def program(old: Any) -> Any:
-        if not isinstance(old, core.Jaxpr):
-            return old.replace(jaxpr=program(old.jaxpr))
+    def fields(old: Any) -> dict[str, Any]:
         names = {name: atoms(getattr(old, name)) for name in ("constvars", "invars", "outvars")}
-        if isinstance(old, core.ClosedJaxpr):  # In later releases the two classes are one.
-            names["consts"] = old.consts
-        return old.replace(eqns=[equation(eqn) for eqn in old.eqns], **names)
+        return dict(eqns=[equation(eqn) for eqn in old.eqns], **names)
 
     def parameter(value: Any) -> Any:
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-            return program(value)
         if isinstance(value, NamedSharding):
             return whole(len(value.spec))
         if isinstance(value, tuple):
             return getattr(value, "_make", tuple)(map(parameter, value))
-        return value
+        return rebuilt(value, fields)
 
-    return program(closed)
+    return rebuilt(closed, fields)

@@ -1,158 +1,159 @@
-"""Compile calls that users make outside `jax.jit`, with the results that plain JAX would give.
+"""Calls that users make outside `jax.jit`: compiled once, and never stale.
 
-A call is traced again unless its fingerprint has been seen, and compiled again unless the jaxpr
-has. What is kept is bounded.
+At each call the user's function is traced afresh, on one point. Its jaxpr is the key in
+`jax.jit`'s own cache, and the arrays that it reads are arguments.
 """
 
-import threading
 import warnings
-import weakref
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import lru_cache, partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._machine.fingerprints import Fingerprint, by_value_or_identity, fingerprint
-from ngd_reblock._machine.programs import ProgramKey
+from ngd_reblock._machine.devices import Devices
+from ngd_reblock._machine.programs import ProgramKey, contents
+from ngd_reblock._trees import Tree
 
-_KINDS_OF_CALL = 128
-_TRACES_OF_A_KIND = 8
-_MISSES_BEFORE_WARNING = 6
+_COMPILINGS_BEFORE_WARNING = 6  # In a row.
 
 
-class _Trace(NamedTuple):
-    program: Callable[[list, list], list]
-    constants: list
+@dataclass(frozen=True)
+class _Program:
+    key: Hashable
     result: Any  # The structure of the result.
-    owner: Hashable  # The only arguments that it serves, if it calls back into them.
+    jaxpr: Any = field(compare=False)
 
 
-@dataclass
-class _Kind:
-    """Calls with the same code, settings and shapes."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Frozen:
+    """What a function computed when it was traced. A pytree of the arrays that it read."""
 
-    traces: OrderedDict[Hashable, _Trace] = field(default_factory=OrderedDict)
-    misses: int = 0  # In a row.
+    program: _Program = field(metadata=dict(static=True))
+    constants: list
 
+    @classmethod
+    def of(cls, function: Callable[..., Tree], *examples: Tree) -> "Frozen":
+        # JAX keeps the traces of a function that it has seen, so it gets a new one.
+        closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
+        program = _Program(ProgramKey(closed.jaxpr).value, jax.tree.structure(shapes), closed.jaxpr)
+        is_ready = jax.Array | jax.Ref  # A NumPy array is copied, since its owner may change it.
+        return cls(
+            program,
+            [c if isinstance(c, is_ready) else jax.device_put(np.array(c)) for c in closed.consts],
+        )
 
-class Cache:
-    """The latest traces. A program lives for as long as one of them needs it."""
+    def __call__(self, *arguments: Tree) -> Tree:
+        found = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(arguments))
+        return self.program.result.unflatten(found)
 
-    def __init__(self) -> None:
-        self._kinds: OrderedDict[Hashable, _Kind] = OrderedDict()
-        self._programs: Any = weakref.WeakValueDictionary()
-        self._lock = threading.Lock()
+    @property
+    def shapes(self) -> Tree:
+        avals = [atom.aval for atom in self.program.jaxpr.outvars]
+        return self.program.result.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
 
-    def trace(self, call: Callable[[list], Any], arrays: list, static: tuple) -> _Trace:
-        before, settings = fingerprint(*static), _settings()
-        with self._lock:
-            key = (static[0], before.outline, settings, *map(_type_of, arrays))
-            kind = _renew(self._kinds, key, self._kinds.get(key) or _Kind(), _KINDS_OF_CALL)
-            known = kind.traces.get(before.values)
-            if known is not None and known.owner in (None, _owner(static)):
-                kind.misses = 0
-                return _renew(kind.traces, before.values, known, _TRACES_OF_A_KIND)
-        closed, shapes = jax.make_jaxpr(call, return_shape=True)(arrays)
-        result = jax.tree.structure(shapes)
-        if trees.is_traced(closed.consts):  # The functions close over an outer transformation.
-            return _Trace(_program(closed.jaxpr, static[0]), closed.consts, result, None)
-        found = ProgramKey(closed.jaxpr)
-        owner = _owner(static) if found.calls_the_user else None
-        key = (found.value, settings, owner)
-        program = self._programs.setdefault(key, _program(closed.jaxpr, static[0]))
-        trace = _Trace(program, list(map(_own_copy, closed.consts)), result, owner)
-        # Taken again, since tracing may fill a function's caches or count its calls.
-        values = fingerprint(*static).values
-        with self._lock:
-            _renew(kind.traces, values or object(), trace, _TRACES_OF_A_KIND)
-            kind.misses += 1
-        if kind.misses == _MISSES_BEFORE_WARNING:
-            _warn_of_tracing(before)
-        return trace
+    def with_derivative(self, x: Tree, *others: Tree) -> "Frozen":
+        """Keyed also on its custom rules for a derivative in the first argument."""
+        if not ProgramKey(self.program.jaxpr).has_rules:
+            return self
 
+        def derivative(reverse: bool, function: Frozen, x: Tree, others: Tree) -> Tree:
+            if not reverse:
+                return jax.jvp(lambda x: function(x, *others), (x,), (x,))
+            value, pullback = jax.vjp(lambda x: function(x, *others), x)
+            return pullback(value)
 
-_shared = Cache()
+        try:
+            closed = jax.make_jaxpr(partial(derivative, True))(self, x, others)
+        except (ValueError, NotImplementedError):  # As with a while_loop.
+            closed = jax.make_jaxpr(partial(derivative, False))(self, x, others)
+        key = (self.program.key, ProgramKey(closed.jaxpr).value, *map(contents, closed.consts))
+        return Frozen(_Program(key, self.program.result, self.program.jaxpr), self.constants)
 
 
 def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number | float | complex)
 
 
-def call_compiled(function: Callable[..., Any], *args: Any, cache: Cache | None = None) -> Any:
-    """`function(*args)` as one program, with leaves that are not arrays held static.
+def can_freeze(arrays: Tree) -> bool:
+    """Not under the caller's own jit, which decides when to trace, nor for work on a mesh."""
+    is_off = getattr(jax.config, "jax_disable_jit", False)
+    return not (is_off or trees.is_traced(arrays) or Devices.holding(arrays).axes)
 
+
+def spec_of(array: Any, *, drop: int = 0) -> jax.ShapeDtypeStruct:
+    """The type of an array, less its first `drop` axes."""
+    dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(checks.native("An array", array)))
+    return jax.ShapeDtypeStruct(jnp.shape(array)[drop:], dtype)
+
+
+def frozen_schedules(values: Tree, count: jax.Array) -> Tree:
+    if not can_freeze(count):
+        return values
+    return jax.tree.map(lambda x: Frozen.of(x, count) if callable(x) else x, values)
+
+
+def call_compiled(function: Callable[..., Any], settings: Hashable, *args: Tree) -> Any:
+    """`function(settings, *args)` as one program.
+
+    Where a leaf of `args` is not an array, it may run any Python, so the whole call is traced.
     Dead-code elimination is what drops the Jacobian, so the call must never run op by op.
     """
     leaves, structure = jax.tree.flatten(args)
     arrays = [checks.native("An array", leaf) if is_array(leaf) else None for leaf in leaves]
-    static = [None if array is not None else leaf for array, leaf in zip(arrays, leaves)]
 
     def call(arrays: list) -> Any:
-        merged = [held if array is None else array for array, held in zip(arrays, static)]
-        return function(*jax.tree.unflatten(structure, merged))
+        merged = [leaf if array is None else array for array, leaf in zip(arrays, leaves)]
+        return function(settings, *structure.unflatten(merged))
 
     if trees.is_traced(arrays) or getattr(jax.config, "jax_disable_jit", False):
-        # No cache here: the caller's own jit decides when its closures are traced anew.
         return jax.jit(call)(arrays)
-    trace = (cache or _shared).trace(call, arrays, (function, structure, *static))
-    constants = [jax.device_put(c) if isinstance(c, np.ndarray) else c for c in trace.constants]
-    return trace.result.unflatten(trace.program(constants, arrays))
+    if any(array is None and not isinstance(x, int) for array, x in zip(arrays, leaves)):
+        function, settings, args = _replay, None, (Frozen.of(call, arrays), arrays)
+    else:
+        args = structure.unflatten([x if a is None else a for a, x in zip(arrays, leaves)])
+    nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Frozen))
+    streak = _streak(function, settings, *map(_outline, nodes))
+    before = streak[0]
+    result = _run(function, settings, _Counter(streak), *args)
+    streak[0] *= streak[0] > before
+    if streak[0] == _COMPILINGS_BEFORE_WARNING:
+        warnings.warn(
+            "Your function (a residual_fn, log_psi, row_fn, draw or schedule) was traced anew and "
+            f"compiled in each of the last {streak[0]} calls, since a Python number or a callback "
+            "in it changed each time. This is slow. Make what changes a JAX array.",
+            stacklevel=4,
+        )
+    return result
 
 
-def _program(jaxpr: Any, function: Any) -> Callable[[list, list], list]:
-    def run(constants: list, arrays: list) -> list:
-        return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arrays))
-
-    run.__name__ = getattr(function, "__name__", "call")  # For JAX's logs and profiles.
-    return jax.jit(run)
+@dataclass(frozen=True)
+class _Counter:
+    streak: list[int] = field(compare=False)
 
 
-def _own_copy(constant: Any) -> Any:
-    """The owner of a NumPy array is free to change it."""
-    return constant if isinstance(constant, jax.Array | jax.Ref) else np.array(constant)
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _run(function: Callable[..., Any], settings: Hashable, counter: _Counter, *args: Tree) -> Any:
+    counter.streak[0] += 1
+    return function(settings, *args)
 
 
-def _type_of(array: Any) -> Hashable:
-    return None if array is None else jax.typeof(array)
+def _replay(settings: None, whole: Frozen, arrays: list) -> Any:
+    return whole(arrays)
 
 
-def _owner(static: tuple) -> Hashable:
-    return tuple(map(by_value_or_identity, static))
+@lru_cache(128)
+def _streak(*kind_of_call: Hashable) -> list[int]:
+    return [0]
 
 
-def _renew(latest: OrderedDict, key: Hashable, value: Any, most: int) -> Any:
-    latest[key] = value
-    latest.move_to_end(key)
-    if len(latest) > most:
-        latest.popitem(last=False)
-    return value
-
-
-@jax.tree_util.register_static
-class _Mark:
-    pass
-
-
-@jax.jit
-def _settings() -> _Mark:
-    """A new mark whenever JAX itself would trace again, as in 64-bit mode or on another mesh."""
-    return _Mark()
-
-
-def _warn_of_tracing(found: Fingerprint) -> None:
-    cause = (
-        f"it reads {found.obstacle}, in which a change cannot be seen"
-        if found.obstacle
-        else "a value that it reads has changed each time"
-    )
-    warnings.warn(
-        "Your function (a residual_fn, row_fn, draw or schedule) was traced anew in each of the "
-        f"last {_MISSES_BEFORE_WARNING} calls, and perhaps compiled, because {cause}. "
-        "This is slow. Put the step under jax.jit, with whatever changes as its arguments.",
-        stacklevel=5,
-    )
+def _outline(node: Any) -> Hashable:
+    if isinstance(node, Frozen):
+        return hash(tuple(eqn.primitive for eqn in node.program.jaxpr.eqns))
+    return jnp.shape(node)

@@ -6,12 +6,13 @@ XLA shares out one operation at a time, which leaves cores idle when operations 
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import jax
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._machine import profile
+from ngd_reblock._machine import containers, profile
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._trees import Tree
 
@@ -20,7 +21,13 @@ def useful_threads(data: Tree) -> int:
     """One, unless `data` is at hand on a single device whose cores are the host's."""
     if profile.current().wide or trees.is_traced(data) or Devices.holding(data).axes:
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return _core_count()
+
+
+@cache
+def _core_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(cores or 1, containers.core_limit()))
 
 
 def call_on_each(jitted: Any, static: tuple, shared: Tree, pieces: Sequence[Tree]) -> list[Tree]:

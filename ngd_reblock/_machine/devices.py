@@ -1,8 +1,8 @@
 """Points divided among devices. On one device every operation here is the identity."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from ngd_reblock._machine import closures
+from ngd_reblock._machine import closures, lapack, memory
 from ngd_reblock._trees import Tree
 
 
@@ -29,6 +29,8 @@ class Devices:
                 continue
             # An explicit mesh checks shardings even when it has one device.
             if mesh.size > 1 or mesh.explicit_axes:
+                if mesh.size == jax.device_count() > jax.local_device_count():
+                    memory.agree()
                 # Points cannot be divided along axes of both types at once.
                 return cls(mesh, tuple(mesh.explicit_axes or mesh.axis_names))
         return cls()
@@ -59,13 +61,12 @@ class Devices:
         is, joined along the leading axis. The collectives below work inside `function`, and it
         may close over any arrays.
         """
+        function = lapack.in_place(function)
         if not self.axes:
             return function(divided, shared)
-        try:
+        # JAX refuses a closure in several ways, with no common type. Any other error comes again.
+        with suppress(Exception):
             return self._map(function, keep, divided, shared)
-        except Exception as error:  # JAX refuses a closure in several ways, with no common type.
-            if not re.search("mesh|shard_map", str(error), re.IGNORECASE):
-                raise
         specs = (_specs(divided, self.count), _specs(shared, 1))
         replay, captured = closures.opened(function, specs, dict(self.mesh.shape))
         return self._map(replay, keep, divided, shared, captured)

@@ -1,6 +1,7 @@
 """Warnings from compiled code."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 
+# One trace for each function, so that a program with it can be told to be the same again.
+@partial(jax.jit, static_argnums=1, static_argnames="everywhere")
 def call_if(
     condition: jax.Array, function: Callable[..., None], *arguments: Any, everywhere: bool
 ) -> None:

@@ -1,18 +1,24 @@
 """How much memory a device has, and the refusal of work that needs more."""
 
+import socket
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from pathlib import Path
 
 import jax
 import numpy as np
 import psutil
 from jax.experimental import multihost_utils
 
+from ngd_reblock._machine import containers
+
+_SMALL_ACCELERATOR = 16 * 2**30  # For one whose allocator reports no limit.
+_agreed: list[int] = []
+
 
 def device_memory() -> int:
-    """Bytes on one device. Every process of a cluster gets the smallest, and so the same plan."""
-    return _own_memory() if jax.process_count() == 1 else _agreed_memory()
+    """Bytes on one device."""
+    return _agreed[0] if _agreed else _own_memory()
 
 
 def fits(what: str, size: float, mend: str) -> None:
@@ -22,36 +28,30 @@ def fits(what: str, size: float, mend: str) -> None:
         )
 
 
-def container_limit(groups: Path, membership: Path) -> float:
-    """The lowest limit on this process's control groups and their parents, as Slurm sets."""
-    limits = [np.inf]
-    for line in membership.read_text().splitlines() if membership.exists() else ():
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"  # Version 1 or 2.
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            file = groups / controllers / folder / name
-            if file.exists() and (text := file.read_text().strip()).isdecimal():
-                limits.append(int(text))
-    return min(limits)
+def agree() -> None:
+    """Give every process the smallest memory, and so the same plan.
+
+    It waits for all of them, so it is only for work on a mesh that all of them share.
+    """
+    if _agreed:
+        return
+    host = zlib.crc32(socket.gethostname().encode()) >> 1
+    own = np.int32([_own_memory() >> 20, host])
+    # Plans are made while tracing. A new thread is outside the trace, and outside any mesh.
+    with ThreadPoolExecutor(1) as outside:
+        megabytes, hosts = outside.submit(multihost_utils.process_allgather, own).result().T
+    if _is_the_hosts():
+        megabytes = megabytes // np.sum(hosts == hosts[:, None], axis=1)
+    _agreed.append(int(megabytes.min()) << 20)
+
+
+def _is_the_hosts() -> bool:
+    return jax.local_devices()[0].device_kind == "cpu"
 
 
 @cache
 def _own_memory() -> int:
     devices = jax.local_devices()
-    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    allowed = container_limit(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))
-    return int(min(psutil.virtual_memory().total, allowed))
-
-
-@cache
-def _agreed_memory() -> int:
-    # Plans are made while tracing. A new thread is outside the trace, and outside any mesh.
-    with ThreadPoolExecutor(1) as outside:
-        megabytes = np.int32(_own_memory() >> 20)
-        return (
-            int(outside.submit(multihost_utils.process_allgather, megabytes).result().min()) << 20
-        )
+    if _is_the_hosts():
+        return int(min(psutil.virtual_memory().total, containers.memory_limit())) // len(devices)
+    return (devices[0].memory_stats() or {}).get("bytes_limit") or _SMALL_ACCELERATOR

@@ -55,11 +55,11 @@ def warn_of_no_held_out_loss() -> None:
 def warn_from_device(state: ReBlocKState, everywhere: bool) -> None:
     skips = host.is_power_of_ten(state.skipped) & ((state.skipped > 1) | (state.count == 1))
     refusals = (state.stuck == TOO_MANY) & (state.skipped == 0)
+    host.call_if(skips | refusals, _warn, skips, refusals, state.skipped, everywhere=everywhere)
 
-    def warn(skips: Any, refusals: Any, skipped: Any) -> None:
-        if skips.any():
-            warn_of_skips(int(skipped.max()))
-        if refusals.any():
-            warn_of_refusals()
 
-    host.call_if(skips | refusals, warn, skips, refusals, state.skipped, everywhere=everywhere)
+def _warn(skips: Any, refusals: Any, skipped: Any) -> None:
+    if skips.any():
+        warn_of_skips(int(skipped.max()))
+    if refusals.any():
+        warn_of_refusals()

@@ -7,11 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _checks as checks
-from ngd_reblock._machine.compiling import call_compiled
+from ngd_reblock._machine.compiling import Frozen, call_compiled, can_freeze
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.vectors import Vector
 from ngd_reblock._tracing.columns import Columns
-from ngd_reblock._tracing.terms import ResidualFns, Term, divisible, loss_terms, residuals
+from ngd_reblock._tracing.terms import (
+    ResidualFns,
+    Term,
+    check_terms,
+    divisible,
+    loss_terms,
+    residuals,
+)
 from ngd_reblock._trees import Tree
 
 _CANDIDATE_BATCHES = 4
@@ -51,18 +58,24 @@ def resample(
         names = [] if callable(residual_fn) else sorted(residual_fn)
         if not set(terms) <= set(names):
             raise ValueError(f"The terms to resample must be among {names}, but are {terms}.")
-    return call_compiled(_resample, key, residual_fn, params, draw, batch, terms, chunk_size)
+    columns, drawn = Columns.of(params), None
+    if can_freeze((key, params, batch)):
+        draw = Frozen.of(draw, key)
+        drawn = draw.shapes
+        check_terms(residual_fn, drawn)
+    residual_fn, trained = columns.of_trained(residual_fn, params, drawn), columns.leaves(params)
+    return call_compiled(_resample, (terms, chunk_size), key, residual_fn, trained, draw, batch)
 
 
 def _resample(
+    settings: tuple[tuple[str, ...] | None, int | None],
     key: jax.Array,
     residual_fn: ResidualFns,
-    params: Tree,
+    params: Vector,
     draw: Callable[[jax.Array], Tree],
     batch: Tree,
-    chosen: tuple[str, ...] | None,
-    chunk_size: int | None,
 ) -> Tree:
+    chosen, chunk_size = settings
     draw_key, pick_key = jax.random.split(key)
     drawn = draw_several(draw, draw_key, 1 + _CANDIDATE_BATCHES)
     devices = Devices.holding((drawn, batch))

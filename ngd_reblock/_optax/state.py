@@ -1,4 +1,4 @@
-"""The optimiser's state. A new field needs an entry in `_migrations`."""
+"""The optimiser's state. A new field needs an entry in `_storage.migrations`."""
 
 from typing import NamedTuple
 

@@ -10,7 +10,7 @@ import optax
 
 from ngd_reblock import _checks as checks
 from ngd_reblock._held.plan import Settings
-from ngd_reblock._machine.compiling import call_compiled, is_array
+from ngd_reblock._machine.compiling import call_compiled, frozen_schedules
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._optax import alarms
 from ngd_reblock._optax.linear_model import LinearModel, held_model, streamed_model
@@ -22,7 +22,7 @@ from ngd_reblock._rows.vectors import Vector
 from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._sources.functions import Jacobian
 from ngd_reblock._tracing.columns import Columns
-from ngd_reblock._tracing.terms import ResidualFn, Term, divisible
+from ngd_reblock._tracing.terms import ResidualFn, Term, check_terms, divisible
 from ngd_reblock._trees import Tree
 
 _CALL = "tx.update(None, state, params, residual_fn=residual_fn, batch=batch)"
@@ -102,7 +102,7 @@ def reblock(
         rtol=rtol,
         route=route,
         rows=rows,
-        prefer_exact=True,
+        direct=True,
     )
     options = _Options(settings, stream_steps, warn)
     given = Hyperparameters(learning_rate, damping, momentum)
@@ -166,33 +166,40 @@ class _Transform:
             raise ValueError("state is for other parameters. Make it with tx.init(params).")
         if self.balanced != (state.weights is not None):
             raise ValueError("state is for other weights. Make it with this transform's init.")
-        stream = None if source == "batch" else (self.sampler, self.seed)
-        loss = (residual_fn, points, *self.weights)
-        return call_compiled(
-            _update, self.options, columns, self.given, stream, loss, state, params
+        if source == "batch":
+            check_terms(residual_fn, points)
+        batch, stream = (points, None) if source == "batch" else (None, (self.sampler, self.seed))
+        weights, point_weights = self.weights
+        loss = (
+            columns.of_trained(residual_fn, params, batch),
+            points,
+            weights,
+            columns.of_trained(point_weights, params, batch, axes=0),
         )
+        given, trained = frozen_schedules(self.given, state.count), columns.leaves(params)
+        change, state = call_compiled(_update, self.options, given, stream, loss, state, trained)
+        return columns.as_updates(change, params), state
 
 
 def _update(
     options: _Options,
-    columns: Columns,
     given: Hyperparameters,
     stream: Any,
     loss: tuple,
     state: ReBlocKState,
-    params: Tree,
-) -> tuple[Tree, ReBlocKState]:
+    trained: Vector,
+) -> tuple[Vector, ReBlocKState]:
     residual_fn, points, weights, point_weights = loss
     given = Hyperparameters(*(value(state.count) if callable(value) else value for value in given))
-    trained = columns.select(params)
+    trained = list(map(jnp.asarray, trained))
 
     def bind(function: ResidualFn, units: Units) -> ResidualFn:
-        return lambda x, point: function(columns.place(units.times(x), params), point)
+        return lambda x, point: function(units.times(x), point)
 
     step = partial(take_step, direction_only=options.direction_only)
     if options.stream_steps is None:
         devices = Devices.holding(points)
-        terms = weighted_terms(residual_fn, points, weights, point_weights, params)
+        terms = weighted_terms(residual_fn, points, weights, point_weights, trained)
 
         def on_device(own: list[Term], shared: tuple) -> tuple[Vector, ReBlocKState]:
             x, old, _ = shared
@@ -219,8 +226,7 @@ def _update(
 
     if options.warn is not False:
         alarms.warn_from_device(state, everywhere=bool(options.warn))
-    frozen = jax.tree.map(lambda leaf: jnp.zeros_like(leaf) if is_array(leaf) else None, params)
-    return columns.place(change, frozen), state
+    return change, state
 
 
 def _columns(params: Tree, mask: Any) -> Columns:

@@ -101,7 +101,9 @@ def _step(
     trusted = trees.scale(jnp.where(rate > 0, trial.step_size / rate, 1), direction)
     update = trusted if direction_only else trial.change
 
-    finite = trees.all_finite((update, squares, trace))
+    finite, status = trees.all_finite((update, squares, trace)), solved.info.status
+    if automatic:  # The true loss has judged the step, and a poor one raises the damping.
+        status = jnp.where(status == Status.DIVERGED, int(Status.NOT_CONVERGED), status)
     multiple = control.next_multiple(solved.damping, scale, trace, trial.gain)
     stuck = (trial.step_size == 0) & (rate > 0) & ((solved.damping >= trace) | (not automatic))
     stuck &= control.could_descend(residual, slope, solved.damping, trace, params)
@@ -110,7 +112,7 @@ def _step(
         loss=loss,
         damping=solved.damping,
         step_size=jnp.asarray(1 if direction_only else trial.step_size),
-        status=jnp.maximum(solved.info.status, flag(~finite, Status.NONFINITE)),
+        status=jnp.maximum(status, flag(~finite, Status.NONFINITE)),
         skipped=jnp.zeros_like(state.skipped),
         residual=solved.info.residual,
         passes=solved.info.passes,

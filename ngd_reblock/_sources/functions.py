@@ -77,9 +77,9 @@ class Jacobian:
     def rows(self, points: Tree) -> JacobianBlock:
         terms = loss_terms(self.residual_fn, points, self.weights)
         columns = Columns.of(self.params)
-        return jacobian_block(
-            terms, self.params, columns, RowSettings(dense=self.dense), Rows.weighted, 1.0
-        )
+        terms, trained = [columns.bind(t, self.params) for t in terms], columns.select(self.params)
+        settings = RowSettings(dense=self.dense)
+        return jacobian_block(terms, trained, columns, settings, Rows.weighted, 1.0)
 
     def terms(self) -> Mapping[str, "Jacobian"]:
         """A source for each loss term, or none if there is only the one."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._machine.compiling import call_compiled
+from ngd_reblock._machine.compiling import Frozen, call_compiled
 from ngd_reblock._rows.matrix import as_block
 from ngd_reblock._streamed.iteration import Rule, Run, consume_chunk, consume_one
 
@@ -22,7 +22,6 @@ def _consume_chunk(rule: Rule, run: Run, rows: Any, stop: jax.Array) -> Run:
     return consume_chunk(rule, run, jax.vmap(as_block)(rows), stop)
 
 
-@jax.tree_util.register_static
 class _Sized(int):
     """All that most samplers need of a source."""
 
@@ -31,8 +30,8 @@ class _Sized(int):
         return int(self)
 
 
-def _draw_indices(sampler: Any, source: _Sized, count: int, key: jax.Array, steps: Any) -> Any:
-    return jax.vmap(lambda step: sampler.draw(jax.random.fold_in(key, step), source, count))(steps)
+def _draw_indices(settings: None, indices: Frozen, key: jax.Array, steps: Any) -> Any:
+    return jax.vmap(lambda step: indices(jax.random.fold_in(key, step)))(steps)
 
 
 def _read(source: Any, index: Any) -> Any:
@@ -60,13 +59,16 @@ def run_on_host(rule: Rule, source: Any, sampler: Any, length: int, run: Run, st
             run = _consume_one(rule, run, trees.to_device(rows))
         return run
 
+    if not (reads_rows := getattr(sampler, "reads_rows", False)):
+        sized, count = _Sized(source.size), rule.method.block_size
+        indices = Frozen.of(lambda key: sampler.draw(key, sized, count), key)
+
     def read_chunk(start: int) -> Any:
         steps = np.clip(start + np.arange(length, dtype=np.int64), first, stop - 1).astype(np.int32)
-        if getattr(sampler, "reads_rows", False):
+        if reads_rows:
             rows = {step: read_rows(rule, source, sampler, key, step) for step in set(steps)}
         else:
-            sized, count = _Sized(source.size), rule.method.block_size
-            draws = call_compiled(_draw_indices, sampler, sized, count, key, trees.to_device(steps))
+            draws = call_compiled(_draw_indices, None, indices, key, trees.to_device(steps))
             rows = {
                 step: _read(source, i)
                 for step, i in dict(zip(steps, jax.device_get(draws))).items()

@@ -1,7 +1,7 @@
 """The streaming iteration as pure functions: one step, and many over a traceable source."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -103,9 +103,17 @@ class Rule:
 Run = tuple[State, History]
 
 
-def draw_block(rule: Rule, source: Any, sampler: Any, key: jax.Array, step: Any) -> Any:
-    index = sampler.draw(jax.random.fold_in(key, step), source, rule.method.block_size)
-    return as_block(source.rows(index))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Blocks:
+    """A function from a key to a block."""
+
+    source: Any
+    sampler: Any
+    size: int = field(metadata=dict(static=True))
+
+    def __call__(self, key: jax.Array) -> Any:
+        return as_block(self.source.rows(self.sampler.draw(key, self.source, self.size)))
 
 
 def chunk_length(block: Any) -> int:
@@ -136,11 +144,9 @@ def consume_chunk(rule: Rule, run: Run, blocks: Any, stop: jax.Array) -> Run:
     return jax.lax.while_loop(lambda run: rule.is_running(run[0], stop), one_step, run)
 
 
-def run_traced(
-    rule: Rule, source: Any, sampler: Any, length: int, run: Run, stop: jax.Array
-) -> Run:
+def run_traced(rule: Rule, blocks: Any, length: int, run: Run, stop: jax.Array) -> Run:
     def block_at(step: jax.Array) -> Any:
-        return draw_block(rule, source, sampler, run[0].key, step)
+        return blocks(jax.random.fold_in(run[0].key, step))
 
     def one_chunk(run: Run) -> Run:
         if length == 1:

@@ -1,6 +1,6 @@
 """The streaming solver as an object, for users' own loops."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -9,23 +9,25 @@ import numpy as np
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._machine.compiling import call_compiled
+from ngd_reblock._machine.compiling import Frozen, call_compiled, can_freeze
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.matrix import as_block
 from ngd_reblock._samplers.protocol import prepare
+from ngd_reblock._samplers.uniform import Uniform
+from ngd_reblock._sources.matrices import DeviceMatrix
 from ngd_reblock._sources.protocol import Source, check_source
 from ngd_reblock._status import Status, flag, has_answer
 from ngd_reblock._streamed.averaging import Averaging
 from ngd_reblock._streamed.host import read_rows, run_on_host
 from ngd_reblock._streamed.iteration import (
     MOST_STEPS,
+    Blocks,
     History,
     Rule,
     Run,
     State,
     StepInfo,
     chunk_length,
-    draw_block,
     run_traced,
 )
 from ngd_reblock._streamed.methods import Method
@@ -81,7 +83,7 @@ class Kaczmarz:
             number = int(jax.device_get(state.steps))
             rows = read_rows(self._rule, self._source, self._sampler, state.key, number)
             return _step_on_rows(self._rule, state, trees.to_device(rows))
-        return call_compiled(_step, self._rule, self._source, self._sampler, state)
+        return call_compiled(_step, None, self._rule, self._blocks(state), state)
 
     def run(self, state: State, steps: int) -> State:
         """`steps` more steps, or fewer on meeting `tol` or a failure. Faster than `step`."""
@@ -91,6 +93,13 @@ class Kaczmarz:
     def solution(self, state: State) -> Tree:
         """The tail average so far. After a failure it is NaN: see `state.status`."""
         return _solution(self._rule, state)
+
+    def _blocks(self, state: State) -> Any:
+        blocks = Blocks(self._source, self._sampler, self._rule.method.block_size)
+        is_data = type(self._source) is DeviceMatrix and type(self._sampler) is Uniform
+        if is_data:
+            return blocks
+        return Frozen.of(blocks, state.key) if can_freeze(state) else partial(blocks)
 
     @cached_property
     def _shapes(self) -> tuple[Tree, int]:
@@ -110,9 +119,8 @@ class Kaczmarz:
                 rows = read_rows(rule, source, sampler, jax.random.key(0), 0)
             shapes = jax.eval_shape(lambda: unknowns(as_block(rows)))
         else:
-            shapes = jax.eval_shape(
-                lambda: unknowns(draw_block(rule, source, sampler, jax.random.key(0), 0))
-            )
+            blocks = Blocks(source, sampler, rule.method.block_size)
+            shapes = jax.eval_shape(lambda: unknowns(blocks(jax.random.key(0))))
         return shapes, lengths[0]
 
 
@@ -125,10 +133,13 @@ def step_budget(steps: int, tol: Any, *, least: int) -> int:
 
 
 def run_with_history(solver: Kaczmarz, run: Run, steps: int) -> Run:
-    arguments = (solver._rule, solver._source, solver._sampler, solver._shapes[1], run)
+    rule, length = solver._rule, solver._shapes[1]
     if solver._on_host:
+        arguments = (rule, solver._source, solver._sampler, length, run)
         return run_on_host(*arguments, min(int(jax.device_get(run[0].steps)) + steps, MOST_STEPS))
-    return call_compiled(_run, *arguments, trees.to_device(np.int32(steps)))
+    return call_compiled(
+        _run, length, rule, solver._blocks(run[0]), run, trees.to_device(np.int32(steps))
+    )
 
 
 def summarise(solver: Kaczmarz, run: Run) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -151,8 +162,8 @@ def _summarise(rule: Rule, run: Run) -> tuple[jax.Array, jax.Array, jax.Array]:
 _init = jax.jit(Rule.init)
 
 
-def _step(rule: Rule, source: Any, sampler: Any, state: State) -> tuple[State, StepInfo]:
-    return _step_on_rows(rule, state, draw_block(rule, source, sampler, state.key, state.steps))
+def _step(settings: None, rule: Rule, blocks: Any, state: State) -> tuple[State, StepInfo]:
+    return _step_on_rows(rule, state, blocks(jax.random.fold_in(state.key, state.steps)))
 
 
 @jax.jit
@@ -160,9 +171,9 @@ def _step_on_rows(rule: Rule, state: State, rows: Any) -> tuple[State, StepInfo]
     return rule.advance(state, *rule.method.prepare(as_block(rows)))
 
 
-def _run(rule: Rule, source: Any, sampler: Any, length: int, run: Run, steps: jax.Array) -> Run:
+def _run(length: int, rule: Rule, blocks: Any, run: Run, steps: jax.Array) -> Run:
     stop = run[0].steps + jnp.minimum(steps, MOST_STEPS - run[0].steps)
-    return run_traced(rule, source, sampler, length, run, stop)
+    return run_traced(rule, blocks, length, run, stop)
 
 
 @jax.jit

@@ -97,6 +97,8 @@ class Cut:
             return *found, flatten(dense, self.layout.dtype)
 
         residual, *held = jax.vmap(one_output, out_axes=(None, None, 0, 0))(self.gradient.basis)
+        values = _balanced(self.products, dict(zip(inputs + cotangents, held[0] + held[1])))
+        held[:2] = ([values[node] for node in nodes] for nodes in (inputs, cotangents))
         return residual.astype(self.layout.dtype), tuple(held)
 
     def combine(self, held: tuple, y: jax.Array) -> tuple[list[jax.Array], jax.Array]:
@@ -242,6 +244,33 @@ def _sources(operand: Node) -> list[Node]:
             else:
                 found.append(node)
     return found if sum(x.size for x in found) < operand.size else [operand]
+
+
+def _balanced(products: Sequence[Node], values: dict[Node, jax.Array]) -> dict[Node, jax.Array]:
+    """Inputs and cotangents brought to one size by a power of two, which changes no product.
+
+    An unnormalised model's huge inputs have tiny cotangents, and float32 could hold neither.
+    """
+    groups: list[set[Node]] = []
+    for product in products:
+        own = {*product.inputs, *_sources(product.inputs[1 - _varying_side(product)])}
+        joined = [group for group in groups if group & own]
+        groups = [group for group in groups if not group & own] + [own.union(*joined)]
+    for group in groups:
+        if not group <= values.keys():
+            continue  # An input is made from its sources, perhaps with constants among them.
+        nodes = [node for node in values if node in group]
+        if any(values[node].dtype not in (jnp.float64, jnp.complex128) for node in nodes):
+            continue
+        small, large = (
+            jnp.frexp(
+                jnp.max(jnp.stack([jnp.abs(values[x]).max() for x in nodes if x.varies == v]))
+            )
+            for v in (True, False)
+        )
+        scale = jnp.ldexp(1.0, (small[1] - large[1]) // 2)
+        values = values | {x: values[x] / scale if x.varies else values[x] * scale for x in nodes}
+    return values
 
 
 def _held_size(products: Sequence[Node], outputs: int) -> int:

@@ -15,7 +15,7 @@ from ngd_reblock._rows.basis import Basis, can_compress, compress
 from ngd_reblock._rows.rows import Rows
 from ngd_reblock._rows.vectors import Vector
 from ngd_reblock._tracing.columns import Columns
-from ngd_reblock._tracing.terms import ResidualFns, Term, divisible, loss_terms
+from ngd_reblock._tracing.terms import ResidualFns, Term, check_terms, divisible, loss_terms
 from ngd_reblock._tracing.traced import RowSettings, TracedRows
 from ngd_reblock._trees import Tree
 
@@ -156,22 +156,18 @@ def linearize(
     """
     checks.count("chunk_size", chunk_size, optional=True)
     checks.precision("params", params)
-    return call_compiled(_linearize, residual_fn, params, batch, dense, holomorphic, chunk_size)
+    check_terms(residual_fn, batch)
+    columns = Columns.of(params)
+    settings = (columns, RowSettings(chunk_size, dense, holomorphic))
+    residual_fn = columns.of_trained(residual_fn, params, batch)
+    return call_compiled(_linearize, settings, residual_fn, columns.leaves(params), batch)
 
 
 def _linearize(
-    residual_fn: ResidualFns,
-    params: Tree,
-    batch: Tree,
-    dense: bool,
-    holomorphic: bool,
-    chunk_size: int | None,
+    settings: tuple[Columns, RowSettings], residual_fn: ResidualFns, trained: Vector, batch: Tree
 ) -> JacobianBlock:
     terms = loss_terms(residual_fn, batch)
-    settings = RowSettings(chunk_size, dense, holomorphic)
-    return jacobian_block(
-        terms, params, Columns.of(params), settings, unscaled, sum(t.size for t in terms)
-    )
+    return jacobian_block(terms, trained, *settings, unscaled, sum(t.size for t in terms))
 
 
 def unscaled(rows: Rows, weights: list[jax.Array]) -> Rows:
@@ -180,7 +176,7 @@ def unscaled(rows: Rows, weights: list[jax.Array]) -> Rows:
 
 def jacobian_block(
     terms: Sequence[Term],
-    params: Tree,
+    trained: Vector,
     columns: Columns,
     settings: RowSettings,
     finish: Finish,
@@ -193,8 +189,8 @@ def jacobian_block(
         rows = finish(traced.rows(traced.stored, devices), [term.weights for term in own])
         return jax.tree.map(lambda leaf: leaf[None], rows) if devices.axes else rows
 
-    padded = [divisible(columns.bind(term, params), devices) for term in terms]
-    rows = devices.run(on_device, padded, columns.select(params), keep=True)
+    padded = [divisible(term, devices) for term in terms]
+    rows = devices.run(on_device, padded, list(map(jnp.asarray, trained)), keep=True)
     outputs = [part.residual.shape[-1] for part in rows.parts]
     sizes = ((t.size * count, p.size * count) for t, p, count in zip(terms, padded, outputs))
     return JacobianBlock(rows, tuple(sizes), columns, leaf_reports(columns, rows), weight)

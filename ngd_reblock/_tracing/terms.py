@@ -40,10 +40,21 @@ class Term:
 
 def loss_terms(residual_fn: ResidualFns, batch: Tree, weights: Any = None) -> list[Term]:
     """The terms of ½ Σ_terms weight · mean_points |r|², in sorted order of their names."""
+    check_terms(residual_fn, batch)
     if callable(residual_fn):
         if isinstance(weights, Mapping):
             raise ValueError("weights is a dict but residual_fn is one function. Pass a number.")
         return [_term(residual_fn, batch, 1.0 if weights is None else weights, "")]
+    names, weights = sorted(residual_fn), {} if weights is None else weights
+    if not isinstance(weights, Mapping) or not set(weights) <= set(names):
+        raise ValueError(f"weights must be a dict with keys among {names}, but is {weights!r}.")
+    return [_term(residual_fn[n], batch[n], weights.get(n, 1.0), f"[{n!r}]") for n in names]
+
+
+def check_terms(residual_fn: ResidualFns, batch: Tree) -> None:
+    if callable(residual_fn):
+        point_count(batch, "batch")
+        return
     if not isinstance(residual_fn, Mapping) or not residual_fn:
         raise TypeError(
             "residual_fn must be a function residual_fn(params, point), or a dict of them, "
@@ -53,10 +64,8 @@ def loss_terms(residual_fn: ResidualFns, batch: Tree, weights: Any = None) -> li
     if not isinstance(batch, Mapping) or sorted(batch) != names:
         found = f"has {sorted(batch)}" if isinstance(batch, Mapping) else "is not a dict"
         raise ValueError(f"batch must have residual_fn's keys, {names}, but {found}.")
-    weights = {} if weights is None else weights
-    if not isinstance(weights, Mapping) or not set(weights) <= set(names):
-        raise ValueError(f"weights must be a dict with keys among {names}, but is {weights!r}.")
-    return [_term(residual_fn[n], batch[n], weights.get(n, 1.0), f"[{n!r}]") for n in names]
+    for name in names:
+        point_count(batch[name], f"batch[{name!r}]")
 
 
 def _term(function: ResidualFn, points: Tree, weight: Any, label: str) -> Term:

@@ -13,7 +13,7 @@ from ngd_reblock import _checks as checks
 from ngd_reblock._optax import alarms
 from ngd_reblock._optax.state import ReBlocKState
 from ngd_reblock._status import Status
-from ngd_reblock._storage import latest_step
+from ngd_reblock._storage.format import latest_step
 from ngd_reblock._tracing.terms import ResidualFns
 from ngd_reblock._training.held_out import Points
 from ngd_reblock._training.progress import Progress

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,11 +40,11 @@ class Points(NamedTuple):
                 "batch=, for fixed points. Points to judge the fit by go in held_out=."
             )
         if draw is not None:
-            batch, several, is_fresh = call_compiled(_first_draws, draw, key)
+            batch, several, is_fresh = jax.jit(partial(_first_draws, draw))(key)
             if is_fresh:
                 return cls(draw, batch, several if held_out is None else held_out)
         if held_out is None:
-            batch, held_out = call_compiled(_split, residual_fn, batch, key)
+            batch, held_out = call_compiled(_split, None, residual_fn, batch, key)
         return cls(None, batch, held_out)
 
 
@@ -54,7 +55,9 @@ def _first_draws(draw: Draw, key: jax.Array) -> tuple[Tree, Tree, jax.Array]:
     return first, joined(others), varies(drawn)
 
 
-def _split(residual_fn: ResidualFns, batch: Tree, key: jax.Array) -> tuple[Tree, Tree]:
+def _split(
+    settings: None, residual_fn: ResidualFns, batch: Tree, key: jax.Array
+) -> tuple[Tree, Tree]:
     """The points to train on and those to hold out. A small term is whole in both."""
     devices, halves = Devices.holding(batch), []
     for position, term in enumerate(loss_terms(residual_fn, devices.replicated(batch))):

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ngd_reblock import _storage as storage
 from ngd_reblock._optax.state import ReBlocKState
+from ngd_reblock._storage import format as storage
 from ngd_reblock._trees import Tree
 
 COLUMNS = ("step", "loss", "held_out_loss", "damping", "step_size")

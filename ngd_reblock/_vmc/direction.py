@@ -62,7 +62,7 @@ def held_direction(
     Given both, it also measures how far `gradient` is from that of the energies.
     """
     columns, devices = Columns.of(params), Devices.holding(term.points)
-    settings = replace(settings, prefer_exact=not has_energies)
+    settings = replace(settings, from_gradient=not has_energies)
 
     def solve(term: Term, shared: tuple) -> Direction:
         params, gradient, previous, controls = shared

@@ -13,7 +13,7 @@ from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._held.plan import Settings
 from ngd_reblock._machine import host
-from ngd_reblock._machine.compiling import call_compiled, is_array
+from ngd_reblock._machine.compiling import call_compiled, frozen_schedules
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.vectors import Vector
 from ngd_reblock._status import Status, flag, has_answer, unless_failed
@@ -28,7 +28,7 @@ _NETKETS_SHIFT = 0.01
 
 
 class SRState(NamedTuple):
-    """The optimiser's state. A new field needs an entry in `_migrations`.
+    """The optimiser's state. A new field needs an entry in `_storage.migrations`.
 
     Attributes:
         count: steps so far.
@@ -130,6 +130,7 @@ def sr(
         route=route,
         rows=rows,
         mixed_precision=mixed_precision,
+        direct=isinstance(diag_shift, int | float) and diag_shift == 0,
     )
     options = _Options(settings, mode, steps, warn)
 
@@ -157,8 +158,12 @@ def sr(
         if is_automatic != (state.control is not None):
             raise ValueError("state is for another kind of rate. Make it with this sr's init.")
         batch = Batch(samples, extra_args.get("weights"), energies)
-        arguments = (learning_rate, given, log_psi, batch, state, params)
-        return call_compiled(_update, options, columns, *arguments)
+        _check_shapes(batch)
+        log_psi = columns.of_trained(log_psi, params, samples, axes=jnp.ndim(energies))
+        scheduled = frozen_schedules((learning_rate, given), state.count)
+        arguments = (*scheduled, log_psi, batch, state, columns.leaves(params))
+        change, state = call_compiled(_update, options, *arguments)
+        return columns.as_updates(change, params), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -173,21 +178,20 @@ class _Options:
 
 def _update(
     options: _Options,
-    columns: Columns,
     rate: Any,
     given: Controls,
     log_psi: LogPsi,
     batch: Batch,
     state: SRState,
-    params: Tree,
-) -> tuple[Tree, SRState]:
+    params: Vector,
+) -> tuple[Vector, SRState]:
     rate, *values = (value(state.count) if callable(value) else value for value in (rate, *given))
     batch = _flat(batch)
     found, control = sr_step(
-        lambda x, sample: log_psi(columns.place(x, params), sample),
+        log_psi,
         _mode(options.mode, log_psi, params, batch.samples),
         options.settings,
-        columns.select(params),
+        params,
         batch,
         state.warm_start,
         Controls(*values),
@@ -207,26 +211,29 @@ def _update(
     new = jax.tree.map(lambda value, old: value.astype(old.dtype), new, state)
     if options.warn is not False:
         _warn_from_device(state, new, everywhere=bool(options.warn))
-    frozen = jax.tree.map(lambda leaf: jnp.zeros_like(leaf) if is_array(leaf) else None, params)
-    return columns.place(change, frozen), new
+    return change, new
+
+
+def _check_shapes(batch: Batch) -> None:
+    shape, weights = jnp.shape(batch.energies), batch.weights  # type: ignore[arg-type]
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(batch.samples)]
+    if math.prod(shape) < 2 or any(own[: len(shape)] != shape for own in shapes):
+        raise ValueError(
+            "local_energies needs one entry for each of at least two samples, so every array in "
+            f"samples must start with its shape {shape}, but their shapes are {shapes[:6]}."
+        )
+    if weights is not None and (jnp.shape(weights) != shape or jnp.iscomplexobj(weights)):
+        raise ValueError(
+            f"weights must be real and have the shape of local_energies, {shape}, but are "
+            f"{jnp.result_type(weights)}{list(jnp.shape(weights))}. For amplitudes, pass |ψ|²."
+        )
 
 
 def _flat(batch: Batch) -> Batch:
     """With one leading axis."""
     energies = jnp.asarray(batch.energies)
-    shape, shapes = energies.shape, [jnp.shape(leaf) for leaf in jax.tree.leaves(batch.samples)]
-    if not shape or energies.size < 2 or any(own[: len(shape)] != shape for own in shapes):
-        raise ValueError(
-            "local_energies needs one entry for each of at least two samples, so every array in "
-            f"samples must start with its shape {shape}, but their shapes are {shapes[:6]}."
-        )
-    weights = None if batch.weights is None else jnp.asarray(batch.weights)
-    if weights is not None and (weights.shape != shape or jnp.iscomplexobj(weights)):
-        raise ValueError(
-            f"weights must be real and have the shape of local_energies, {shape}, but are "
-            f"{weights.dtype}{list(weights.shape)}. For amplitudes, pass |ψ|²."
-        )
-    batch = Batch(batch.samples, weights, energies.astype(jnp.result_type(energies, float)))
+    shape = energies.shape
+    batch = batch._replace(energies=energies.astype(jnp.result_type(energies, float)))
     if len(shape) > 1:
         batch = Devices.holding(batch).replicated(batch)
     return jax.tree.map(lambda x: jnp.reshape(x, (energies.size, *x.shape[len(shape) :])), batch)

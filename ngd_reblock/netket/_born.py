@@ -84,7 +84,8 @@ def _rows(
         wavefunction.at_one_sample(variables), wavefunction.mode, batch.samples, Energies.of(batch)
     )
     # Centring k rows on their own mean leaves (k − 1)/k of their covariance: Bessel's correction.
-    return jacobian_block([term], params, columns, settings, centre, 1 - 1 / term.size)
+    terms, weight = [columns.bind(term, params)], 1 - 1 / term.size
+    return jacobian_block(terms, columns.select(params), columns, settings, centre, weight)
 
 
 def streamed_direction(

@@ -9,8 +9,8 @@ from flax import serialization
 from netket.utils import struct
 
 from ngd_reblock import _checks as checks
-from ngd_reblock import _storage as storage
 from ngd_reblock import _trees as trees
+from ngd_reblock._storage import format as storage
 from ngd_reblock.netket._preconditioner import ReBlocK
 from ngd_reblock.netket._wavefunction import same_arrays
 

@@ -19,7 +19,7 @@ from tqdm.auto import tqdm
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._status import Status
-from ngd_reblock._storage import latest_step
+from ngd_reblock._storage.format import latest_step
 from ngd_reblock._training.energies import Energy, is_falling
 from ngd_reblock.netket import _checkpoint as checkpoints
 from ngd_reblock.netket._driver import VMC_ReBlocK

@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from flax import serialization
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._held.plan import Plan, Settings
+from ngd_reblock._machine import profile
 from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._status import SolveInfo, Status, has_answer
 from ngd_reblock._tracing.linearize import LeafReport
@@ -40,8 +42,8 @@ Schedule = float | Callable[[int], Any]
 
 _STREAMED_BLOCK_SIZE = 512
 _ADVICE = {
-    Status.STABILISED: "rounding made the shifted matrix indefinite, so it was solved with a "
-    "larger shift. Raise diag_shift, or use float64 parameters.",
+    Status.STABILISED: "the shift is near rounding, so a larger one was used, or the update has "
+    "few digits. Raise diag_shift, or use float64 parameters.",
     Status.NOT_CONVERGED: "the solve stopped short of its tolerance, so the update is "
     "approximate. Raise block_size, passes or diag_shift.",
     Status.DIVERGED: "the solve found nothing better than no step, so the update is zero. Raise "
@@ -239,16 +241,22 @@ class ReBlocK:
     ) -> tuple[Direction, Control | None]:
         clip, control, decay, _ = steering
         controls = self._controls(step, is_automatic=control is not None)
-        return self._bind(vstate)[1].step(
-            self._settings_for(vstate),
-            vstate.variables,
-            batch,
-            self.warm_start,
-            controls._replace(clip=trees.to_device(clip)),
+        solve = partial(
+            self._bind(vstate)[1].step,
+            variables=vstate.variables,
+            batch=batch,
+            previous=self.warm_start,
+            controls=controls._replace(clip=trees.to_device(clip)),
             gradient=gradient,
             control=control,
             decay=trees.to_device(decay),
         )
+        is_unshifted = bool(jax.device_get(controls.diag_shift) == 0)
+        settings = replace(self._settings_for(vstate), direct=is_unshifted)
+        found = solve(settings)
+        if _can_do_better(found[0], batch, settings):
+            return solve(replace(settings, direct=True))
+        return found
 
     @nk.utils.timing.timed
     def _stream(self, vstate: Any, step: int | None) -> tuple[Direction, jax.Array]:
@@ -303,6 +311,18 @@ class ReBlocK:
         if math.log10(count).is_integer():
             message = f"ReBlocK: {status.name} in {count} step(s) so far: {advice}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _can_do_better(direction: Direction, batch: Batch, settings: Settings) -> bool:
+    """Whether passes that the user did not ask for fell short, where a direct route is in reach."""
+    given = (settings.block_size, settings.passes, settings.rtol, settings.route, settings.rows)
+    plan = direction.plan
+    if plan is None or not plan.makes_passes or settings.direct or given != (None,) * len(given):
+        return False
+    info = jax.device_get(direction.info)
+    is_short = info.status == Status.STABILISED or not info.residual <= plan.rtol
+    is_in_reach = math.prod(batch.samples.shape[:-1]) <= profile.current().largest_factorisation
+    return is_short and is_in_reach and bool(jax.device_get(trees.all_finite(batch.energies)))
 
 
 def _shapes(tree: Tree) -> Tree:

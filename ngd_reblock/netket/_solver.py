@@ -30,7 +30,7 @@ def solver(*, rtol: float = 1e-8, block_size: int | None = None, passes: int | N
             with more than 12,000 rows and columns.
         passes: the most passes.
     """
-    return _Solver(Settings(block_size=block_size, passes=passes, rtol=rtol, prefer_exact=True))
+    return _Solver(Settings(block_size=block_size, passes=passes, rtol=rtol, from_gradient=True))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import jax
 import netket as nk
 import numpy as np
 
-from ngd_reblock import _leaves as leaves
+from ngd_reblock._storage import leaves
 from ngd_reblock._training.energies import Energy, Measurement, measure
 from ngd_reblock.netket._energies import BatchReader, statistics
 

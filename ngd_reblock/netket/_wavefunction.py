@@ -83,14 +83,14 @@ class Wavefunction:
 
     @partial(jax.jit, static_argnums=(0, 1))
     def step(
-        self, settings: Settings, variables: Tree, batch: Batch, *arguments: Any, **keywords: Any
+        self, settings: Settings, variables: Tree, batch: Batch, **keywords: Any
     ) -> tuple[Direction, Control | None]:
         """`sr_step` as one program, on samples that may lie chain by chain."""
         samples = batch.samples.reshape(-1, batch.samples.shape[-1])
         energies = None if batch.energies is None else batch.energies.reshape(-1)
         log_psi, batch = self.at_one_sample(variables), Batch(samples, batch.weights, energies)
         params = variables["params"]
-        return sr_step(log_psi, self.mode, settings, params, batch, *arguments, **keywords)
+        return sr_step(log_psi, self.mode, settings, params, batch, **keywords)
 
 
 def check_mode(mode: str | None, holomorphic: bool | None) -> None:

@@ -36,9 +36,7 @@ def traced(case, points, **settings):
         term = Term(
             lambda p, x: function(structure.unflatten(p), x), batch, jnp.full(points, 1 / points)
         )
-        chosen = Settings(
-            prefer_exact=settings.pop("prefer_exact", not is_wavefunction), **settings
-        )
+        chosen = Settings(direct=not is_wavefunction, **settings)
         held = hold([term], leaves, chosen, Devices(), is_wavefunction=is_wavefunction)
         plans.append(held.plan)
         return held.solve(held.factorise(jnp.array(1e-4)), held.rows.residual, leaves)
@@ -62,7 +60,7 @@ CHOICES = {
         lambda: network(Transformer(layers=2)),
         1024,
         24,
-        dict(prefer_exact=True),
+        dict(from_gradient=True),
         "folded",
         "layers",
     ),
@@ -113,6 +111,14 @@ def test_the_memory_count_is_within_a_factor_of_two_of_the_compilers(machine, gi
             gigabytes(available)
             plan, program = traced(case(), points, **settings)
             assert f"{plan.route}, {plan.rows}" == name
-            actual = program.lower().compile().memory_analysis().temp_size_in_bytes
+            usual = dict(xla_backend_optimization_level=3, xla_llvm_disable_expensive_passes=False)
+            actual = program.lower().compile(usual).memory_analysis().temp_size_in_bytes
             ratios[name] = round(plan.gigabytes * 1e9 / actual, 2)
     assert all(0.5 < ratio < 2 for ratio in ratios.values()), ratios
+
+
+def test_a_batch_that_a_direct_route_could_take_gets_as_many_digits(gigabytes):
+    for available in (80, 4):
+        gigabytes(available)
+        plan, _ = traced(laplacian(50, 128, 128, 128, 1), 4000)
+        assert not plan.makes_passes or plan.rtol <= 1e-6

@@ -70,6 +70,7 @@ class Wavefunction(nn.Module):
 
 H, STATE = spins(Wavefunction())
 BORN = born_source(STATE, H)
+BLOCK = BORN.draw(KEY, 48)
 BATCH = BORN._reader.read()
 STREAM = dict(key=KEY, block_size=3, steps=5)
 PATHS = {
@@ -90,7 +91,7 @@ PATHS = {
     "netket, layers": folded_route("layers", 128)(netket_step("folded", rtol=1e-3)),
     "netket, recomputed": folded_route("recomputed", 16)(netket_step("folded", rtol=1e-4)),
     "netket, no operator": netket_step("one_block", operator=False, block_size=48),
-    "netket, Born rows": lambda: BORN.rows(BATCH).gram(),
+    "netket, Born rows": lambda: BORN.rows(BLOCK).gram(),
 }
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import os
+import sys
 import types
 import warnings
 import weakref
@@ -16,7 +17,7 @@ import numpy as np
 import pytest
 
 import ngd_reblock as rb
-from ngd_reblock._machine.compiling import Cache, call_compiled
+from ngd_reblock._machine.compiling import call_compiled
 
 A = np.random.default_rng(0).normal(size=(32, 3))
 X = np.array([1.0, -2.0, 0.5])
@@ -25,8 +26,16 @@ GAIN = 1.0
 SETTINGS = types.ModuleType("settings")
 
 
-def apply(function, x):
+def apply(settings, function, x):
     return function(x)
+
+
+def call(function, x):
+    return call_compiled(apply, None, function, x)
+
+
+def residual_of(function):
+    return rb.linearize(lambda w, x: function(x) + 0 * w, jnp.zeros(3), X[None]).residual.ravel()
 
 
 def times_gain(x):
@@ -131,6 +140,17 @@ def a_static_field():
     return jax.tree_util.Partial(function), change
 
 
+def an_import_in_the_function():
+    sys.modules["settings_of_a_test"] = SETTINGS
+
+    def function(x):
+        from settings_of_a_test import gain
+
+        return gain * x
+
+    return function, partial(setattr, SETTINGS, "gain")
+
+
 def the_environment():
     return lambda x: float(os.getenv("GAIN")) * x, lambda v: os.environ.update(GAIN=str(v))
 
@@ -161,10 +181,10 @@ READERS = [value for name, value in globals().items() if name.startswith(("a_", 
 @pytest.mark.parametrize("reader", READERS)
 def test_a_call_sees_the_present_value_of(reader, monkeypatch):
     monkeypatch.setenv("GAIN", "")
-    (function, change), cache = reader(), Cache()
+    function, change = reader()
     for gain in (1.0, 2.0, 3.0, 2.0):
         change(gain)
-        np.testing.assert_allclose(call_compiled(apply, function, X, cache=cache), gain * X)
+        np.testing.assert_allclose(residual_of(function), gain * X)
 
 
 def test_every_entry_point_sees_a_changed_value():
@@ -206,8 +226,8 @@ def test_jaxs_settings_and_an_outer_derivative_reach_the_function():
 
     for x64, dtype in [(True, "float64"), (False, "float32")]:
         with jax.enable_x64(x64):
-            assert call_compiled(apply, third, np.float32(0)).dtype == dtype
-    slope = jax.grad(lambda gain: call_compiled(apply, lambda x: gain**2 * x, X)[0])
+            assert call(third, np.float32(0)).dtype == dtype
+    slope = jax.grad(lambda gain: call(lambda x: gain**2 * x, X)[0])
     assert [slope(1.0), slope(2.0)] == [2, 4]
 
 
@@ -216,13 +236,13 @@ def test_a_trace_made_inside_jit_serves_later_calls():
         return X * x
 
     for run in (jax.jit, jax.jit, lambda function: function):
-        np.testing.assert_allclose(run(lambda: call_compiled(apply, scale, X))(), X**2)
+        np.testing.assert_allclose(run(lambda: call(scale, X))(), X**2)
 
 
 def test_a_callback_goes_to_its_own_function():
     logs = [[], []]
     for log in [*logs, logs[0]]:
-        call_compiled(apply, partial(jax.debug.callback, log.append), 1.0)
+        call(partial(jax.debug.callback, log.append), 1.0)
     jax.effects_barrier()
     assert list(map(len, logs)) == [2, 1]
 
@@ -241,33 +261,35 @@ def test_an_equal_function_or_a_new_captured_array_does_not_compile_again(caplog
     assert np.array_equal(first, again) and not np.allclose(first, other)
 
 
-def test_attributes_that_a_method_does_not_read_cause_no_trace():
-    traces = []
+def test_a_changed_derivative_rule_is_seen():
+    slopes = [1.0]
 
-    class Trainer:
-        def __init__(self):
-            self.layer, self.history = nn.Dense(1), []
-            self.variables = self.layer.init(KEY, X)
+    def residual_fn(w, x):
+        line = jax.custom_jvp(lambda w: w)
+        line.defjvp(lambda primals, tangents: (primals[0], slopes[0] * tangents[0]))
+        return x @ line(w)
 
-        def predict(self, x):
-            traces.append(None)
-            return jnp.sin(self.layer.apply(self.variables, x)) * np.pi
-
-    trainer = Trainer()
-    for _ in range(3):
-        trainer.history.append(call_compiled(apply, trainer.predict, X))
-    assert len(traces) == 1
+    for slopes[0] in (1.0, 2.0):
+        gram = rb.linearize(residual_fn, jnp.asarray(X), A).gram()
+        np.testing.assert_allclose(gram, slopes[0] ** 2 * A @ A.T, atol=1e-12)
 
 
-def test_a_new_function_at_each_call_warns_once_and_is_not_hoarded():
-    cache, arrays = Cache(), []
+def test_dropped_arrays_are_freed():
+    references = []
+    for number in range(3):
+        data = jnp.full(3, float(number))
+        references.append(weakref.ref(data))
+        np.testing.assert_allclose(residual_of(lambda x, data=data: x + data), X + number)
+        del data
+    jax.clear_caches()
+    gc.collect()
+    assert [reference() for reference in references] == [None] * 3
+
+
+def test_a_number_that_changes_at_each_call_warns_once():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for step in range(20):
-            shift = jnp.full(3, step)
-            arrays.append(weakref.ref(shift))
-            found = call_compiled(apply, lambda x, a=step, b=shift: a * x + b, X, cache=cache)
-            np.testing.assert_allclose(found, step * X + step)
-    gc.collect()
+        for step in range(8):
+            found = call(lambda x, step=step: jnp.cos(step * x), X)
+            np.testing.assert_allclose(found, np.cos(step * X))
     assert ["traced anew" in str(warning.message) for warning in caught] == [True]
-    assert sum(array() is not None for array in arrays) <= 8

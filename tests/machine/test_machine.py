@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ngd_reblock
-from ngd_reblock._machine import cores, memory
+from ngd_reblock._machine import containers, cores
 from ngd_reblock._machine.chunks import map_chunks, sum_chunks
 from tests.helpers import normal
 
@@ -41,10 +41,27 @@ def test_threads_keep_the_callers_settings():
     ],
 )
 def test_a_containers_limit_is_found(tmp_path, membership, files, limit):
+    assert containers.memory_limit(*groups(tmp_path, membership, files)) == limit
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "limit"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/", {"cpu.max": "max 100000"}, np.inf),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "300", "cpu/cpu.cfs_period_us": "100"}, 3),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, np.inf),
+    ],
+)
+def test_a_containers_cores_are_found(tmp_path, membership, files, limit):
+    assert containers.core_limit(*groups(tmp_path, membership, files)) == limit
+
+
+def groups(folder, membership, files):
     for name, text in (files | ({"own": membership} if membership else {})).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert memory.container_limit(tmp_path, tmp_path / "own") == limit
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    return folder, folder / "own"
 
 
 def test_only_the_profile_asks_for_the_back_end():

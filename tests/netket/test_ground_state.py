@@ -104,7 +104,7 @@ def test_a_run_at_a_given_rate_in_format_2_goes_on_under_the_automatic_one(tmp_p
     old, new = (VMC_ReBlocK(ISING, tx, variational_state=spins()[1]) for tx in (SGD, None))
     movement(old)
     with monkeypatch.context() as patch:
-        patch.setattr("ngd_reblock._migrations.FORMAT_VERSION", 2)
+        patch.setattr("ngd_reblock._storage.migrations.FORMAT_VERSION", 2)
         save(tmp_path, old)
     restore(tmp_path, new)
     assert np.array_equal(flat(new.state.parameters), flat(old.state.parameters))

@@ -3,7 +3,7 @@
 Each step's folder has the item "arrays", keyed by position, and the item "manifest": the format
 version, and each array's pytree path, shape, dtype, CRC-32 and, after format 1, its kind. Arrays
 are stored whole, so they open on any devices. A change to the fields of a saved state needs a new
-version in `_migrations`.
+version in `_storage.migrations`.
 """
 
 import os
@@ -20,8 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock import _checks as checks
-from ngd_reblock import _leaves as leaves
-from ngd_reblock import _migrations as migrations
+from ngd_reblock._storage import leaves, migrations
 from ngd_reblock._trees import Tree
 
 PathFilter = Callable[[str], bool]

@@ -17,13 +17,13 @@ import pytest
 from flax.training.train_state import TrainState
 
 import ngd_reblock as rb
-from ngd_reblock import _migrations as migrations
-from ngd_reblock import _storage as storage
+from ngd_reblock._storage import format as storage
+from ngd_reblock._storage import migrations
 from ngd_reblock.checkpoint import CheckpointError, latest_step, restore, save
-from tests import endless_saver
+from tests.storage import endless_saver
 from tests.helpers import flat, mlp, mlp_params, normal
 
-VERSION_1 = Path(__file__).parent / "checkpoints" / "v1"
+VERSION_1 = Path(__file__).parents[1] / "checkpoints" / "v1"
 
 
 def core_run():
@@ -213,7 +213,7 @@ def test_a_path_that_orbax_would_misread_is_refused(bucket, tmp_path):
 
 def test_the_last_checkpoint_loads_after_sigkill_at_random_moments(tmp_path):
     context, moments = multiprocessing.get_context("forkserver"), random.Random(0)
-    context.set_forkserver_preload(["tests.endless_saver"])
+    context.set_forkserver_preload(["tests.storage.endless_saver"])
     interrupted_saves, last = 0, -1
     for _ in range(20):
         has_saved = context.Event()

@@ -1,0 +1,1 @@
+"""The checkpoint format, its leaves and its migrations."""
