@@ -26,17 +26,16 @@ _FEWEST_FOR_A_THREAD = 128
 _CHUNKS_IN_A_GROUP = 64  # Connections are listed a group at a time, to bound their memory.
 
 
-def can_skip_connections(vstate: Any, operator: Any) -> bool:
-    """Other packages' states and operators may have registered estimators of their own.
+def is_netkets(vstate: Any, operator: Any, kind: type) -> bool:
+    """Other packages' states and operators may have registered estimators of their own."""
+    is_own = type(operator).__module__.startswith("netket.")
+    return type(vstate) is nk.vqs.MCState and isinstance(operator, kind) and is_own
 
-    A traced call may be differentiated, and a matrix element that is zero can have a slope.
-    """
-    return (
-        type(vstate) is nk.vqs.MCState
-        and isinstance(operator, nk.operator.DiscreteJaxOperator)
-        and type(operator).__module__.startswith("netket.")
-        and not trees.is_traced((operator, vstate.variables))
-    )
+
+def can_skip_connections(vstate: Any, operator: Any) -> bool:
+    """A traced call may be differentiated, and a matrix element that is zero can have a slope."""
+    is_discrete = is_netkets(vstate, operator, nk.operator.DiscreteJaxOperator)
+    return is_discrete and not trees.is_traced((operator, vstate.variables))
 
 
 def local_energies(

@@ -1,14 +1,15 @@
 """The samples of a variational state, with their weights and local energies."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import netket as nk
 
-from ngd_reblock._machine import profile
+from ngd_reblock._machine import lapack, profile
 from ngd_reblock._vmc.batch import Batch
-from ngd_reblock.netket._connections import can_skip_connections, local_energies
+from ngd_reblock.netket._connections import can_skip_connections, is_netkets, local_energies
 from ngd_reblock.netket._wavefunction import LogPsi
 
 
@@ -61,11 +62,29 @@ class BatchReader:
             return _full_sum(self._basis, vstate.to_array(), entries)
         if not with_energies:
             return Batch(vstate.samples, None, None)
+        if is_netkets(vstate, self.operator, nk.operator.ContinuousOperator):
+            return Batch(vstate.samples, None, self._continuous_energies())
         if not can_skip_connections(vstate, self.operator):
             return Batch(vstate.samples, None, vstate.local_estimators(self.operator).data)
         chunk_size = evaluation_chunk(vstate)
         arguments = (self.operator, vstate.variables, vstate.samples)
         return Batch(vstate.samples, None, local_energies(self.log_psi, chunk_size, *arguments))
+
+    def _continuous_energies(self) -> jax.Array:
+        """By NetKet's kernel, but in our program: in its own, a determinant's Laplacian can hang."""
+        vstate, size = self.vstate, self.vstate.chunk_size
+        samples, shared = nk.vqs.get_local_kernel_arguments(vstate, self.operator)
+        kernel = nk.vqs.get_local_kernel(vstate, self.operator, size)
+        return _by_kernel(kernel, self.log_psi, size, vstate.variables, samples, shared)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _by_kernel(
+    kernel: Any, log_psi: LogPsi, size: int | None, variables: Any, samples: jax.Array, shared: Any
+) -> jax.Array:
+    estimate = partial(kernel, log_psi, **({} if size is None else {"chunk_size": size}))
+    flat = samples.reshape(-1, samples.shape[-1])
+    return lapack.in_place(estimate)(variables, flat, shared).reshape(samples.shape[:-1])
 
 
 @jax.jit

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 import ngd_reblock as rb
@@ -54,6 +54,7 @@ def solver(route, rows):
 def test_an_update_is_right_or_says_that_it_is_not(
     route, rows, seed, shift, scale, distance, repeats
 ):
+    assume(distance * scale > 1e-9)  # Beyond that the model's own derivative is mostly rounding.
     params = mlp_params([3, 16, 16, 1], seed=seed)
     params[-1]["w"] *= scale
     first, gap = normal(seed, 2, SAMPLES // repeats, 3)

@@ -170,7 +170,7 @@ def a_value_bound_into_a_callback():
     gains = [1.0]
 
     def function(x):
-        return jax.pure_callback(partial(np.multiply, gains[0]), x, x)
+        return jax.pure_callback(partial(np.multiply, gains[0]), x, x, vmap_method="sequential")
 
     return function, partial(gains.__setitem__, 0)
 

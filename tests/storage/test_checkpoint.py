@@ -20,8 +20,8 @@ import ngd_reblock as rb
 from ngd_reblock._storage import format as storage
 from ngd_reblock._storage import migrations
 from ngd_reblock.checkpoint import CheckpointError, latest_step, restore, save
-from tests.storage import endless_saver
 from tests.helpers import flat, mlp, mlp_params, normal
+from tests.storage import endless_saver
 
 VERSION_1 = Path(__file__).parents[1] / "checkpoints" / "v1"
 
