@@ -110,14 +110,16 @@ def call_compiled(function: Callable[..., Any], settings: Hashable, *args: Tree)
 
     def call(arrays: list) -> Any:
         merged = [leaf if array is None else array for array, leaf in zip(arrays, leaves)]
-        return function(settings, *structure.unflatten(merged))
+        return function(settings, *jax.tree.unflatten(structure, merged))
 
     if trees.is_traced(arrays) or getattr(jax.config, "jax_disable_jit", False):
         return jax.jit(call)(arrays)
     if any(array is None and not isinstance(x, int) for array, x in zip(arrays, leaves)):
         function, settings, args = _replay, None, (Frozen.of(call, arrays), arrays)
     else:
-        args = structure.unflatten([x if a is None else a for a, x in zip(arrays, leaves)])
+        args = jax.tree.unflatten(
+            structure, [x if a is None else a for a, x in zip(arrays, leaves)]
+        )
     nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Frozen))
     streak = _streak(function, settings, *map(_outline, nodes))
     before = streak[0]

@@ -39,7 +39,7 @@ def in_place(function: Callable[..., Tree]) -> Callable[..., Tree]:
         closed, shapes = jax.make_jaxpr(once, return_shape=True)(*arguments)
         jaxpr = rebuilt(closed, fields).jaxpr
         found = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(arguments))
-        return jax.tree.structure(shapes).unflatten(found)
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
     return rewritten
 

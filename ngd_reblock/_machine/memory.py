@@ -36,7 +36,7 @@ def agree() -> None:
     if _agreed:
         return
     host = zlib.crc32(socket.gethostname().encode()) >> 1
-    own = np.int32([_own_memory() >> 20, host])
+    own = np.array([_own_memory() >> 20, host], np.int32)
     # Plans are made while tracing. A new thread is outside the trace, and outside any mesh.
     with ThreadPoolExecutor(1) as outside:
         megabytes, hosts = outside.submit(multihost_utils.process_allgather, own).result().T

@@ -61,7 +61,8 @@ class ProgramKey:
             hash(value)
         except TypeError:
             return _Same(value)
-        return type(value), value
+        kind: Any = type(value)
+        return kind, value
 
 
 def contents(array: Any) -> Hashable:
@@ -94,7 +95,7 @@ def rebuilt(value: Any, fields: Callable[[Any], dict[str, Any]]) -> Any:
         return value if is_same else getattr(value, "_make", tuple)(parts)
     if isinstance(value, core.Jaxpr):
         # In later releases the two classes are one.
-        kept = dict(consts=value.consts) if isinstance(value, core.ClosedJaxpr) else {}
+        kept: Any = dict(consts=value.consts) if isinstance(value, core.ClosedJaxpr) else {}
         return value.replace(**changes, **kept) if (changes := fields(value)) else value
     if isinstance(value, core.ClosedJaxpr):
         inner = rebuilt(value.jaxpr, fields)

@@ -53,7 +53,8 @@ class Columns:
 
     def as_updates(self, change: Vector, params: Tree) -> Tree:
         """Other arrays get zeros, and other leaves None."""
-        leaves = self.structure.flatten_up_to(self.place([None] * len(change), params))
+        blanks: list = [None] * len(change)
+        leaves = self.structure.flatten_up_to(self.place(blanks, params))
         zeros = _zeros_like([leaf if is_array(leaf) else None for leaf in leaves])
         return self.place(change, self.structure.unflatten(zeros))
 

@@ -71,7 +71,7 @@ class BatchReader:
         return Batch(vstate.samples, None, local_energies(self.log_psi, chunk_size, *arguments))
 
     def _continuous_energies(self) -> jax.Array:
-        """By NetKet's kernel, but in our program: in its own, a determinant's Laplacian can hang."""
+        """NetKet's kernel in our program, since in its own a determinant's Laplacian can hang."""
         vstate, size = self.vstate, self.vstate.chunk_size
         samples, shared = nk.vqs.get_local_kernel_arguments(vstate, self.operator)
         kernel = nk.vqs.get_local_kernel(vstate, self.operator, size)
