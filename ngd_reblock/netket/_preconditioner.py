@@ -42,8 +42,8 @@ Schedule = float | Callable[[int], Any]
 
 _STREAMED_BLOCK_SIZE = 512
 _ADVICE = {
-    Status.STABILISED: "the shift is near rounding, so a larger one was used, or the update has "
-    "few digits. Raise diag_shift, or use float64 parameters.",
+    Status.STABILISED: "rounding made the shifted matrix indefinite, or nearly, so the shift was "
+    "raised or the update has few digits. Raise diag_shift, or use float64 parameters.",
     Status.NOT_CONVERGED: "the solve stopped short of its tolerance, so the update is "
     "approximate. Raise block_size, passes or diag_shift.",
     Status.DIVERGED: "the solve found nothing better than no step, so the update is zero. Raise "
@@ -246,13 +246,12 @@ class ReBlocK:
             variables=vstate.variables,
             batch=batch,
             previous=self.warm_start,
-            controls=controls._replace(clip=trees.to_device(clip)),
+            controls=jax.device_put(controls)._replace(clip=trees.to_device(clip)),
             gradient=gradient,
             control=control,
             decay=trees.to_device(decay),
         )
-        is_unshifted = bool(jax.device_get(controls.diag_shift) == 0)
-        settings = replace(self._settings_for(vstate), direct=is_unshifted)
+        settings = replace(self._settings_for(vstate), direct=bool(controls.diag_shift == 0))
         found = solve(settings)
         if _can_do_better(found[0], batch, settings):
             return solve(replace(settings, direct=True))
@@ -265,7 +264,7 @@ class ReBlocK:
         return streamed_direction(
             BornRows(*self._bind(vstate), settings),
             self.warm_start,
-            self._controls(step),
+            jax.device_put(self._controls(step)),
             seeds=(self._seed, step or 0),
             block_size=settings.block_size or min(vstate.n_samples, _STREAMED_BLOCK_SIZE),
             steps=self._stream_steps,
@@ -296,7 +295,7 @@ class ReBlocK:
         )
         self._check_controls(shift, momentum, max_norm, is_automatic)
         values = (shift, momentum or 0.0, math.inf if max_norm is None else max_norm)
-        return Controls(*jax.device_put([v if v is None else np.float64(v) for v in values]))
+        return Controls(*(v if v is None else np.float64(v) for v in values))
 
     @staticmethod
     def _check_controls(diag_shift: Any, momentum: Any, max_norm: Any, is_automatic: bool) -> None:

@@ -49,8 +49,8 @@ def netket_step(route, operator=True, **settings):
         reader, wavefunction = reblock._bind(STATE)
         batch = BATCH if operator else BATCH._replace(energies=None)
         params, controls = STATE.parameters, Controls(*jnp.full(3, 0.1))
-        arguments = (STATE.variables, batch, params, controls)
-        direction, _ = wavefunction.step(Settings(**settings), *arguments, gradient=params)
+        given = dict(previous=params, controls=controls, gradient=params)
+        direction, _ = wavefunction.step(Settings(**settings), STATE.variables, batch, **given)
         assert direction.plan.route == route
         return direction
 
