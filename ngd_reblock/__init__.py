@@ -9,11 +9,13 @@ from ngd_reblock._streamed.kaczmarz import Kaczmarz
 from ngd_reblock._streamed.lstsq import Solution, lstsq, solve
 from ngd_reblock._tracing.linearize import linearize
 from ngd_reblock._training.fit import FitResult, fit
+from ngd_reblock._training.march import MarchResult, march
 from ngd_reblock._vmc.transform import sr
 
 __all__ = [
     "FitResult",
     "Kaczmarz",
+    "MarchResult",
     "Solution",
     "Status",
     "checkpoint",
@@ -21,6 +23,7 @@ __all__ = [
     "jinns_hook",
     "linearize",
     "lstsq",
+    "march",
     "reblock",
     "resample",
     "samplers",

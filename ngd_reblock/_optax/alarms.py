@@ -11,6 +11,11 @@ from ngd_reblock._optax.state import ReBlocKState
 from ngd_reblock._rows.vectors import Vector
 
 TOO_MANY = 10  # Steps in a row.
+REFUSALS = (
+    "reblock has turned down many steps in a row, since the loss does not fall as its "
+    "derivatives predict. residual_fn may hold stop_gradient (use point_weights= for weights), "
+    "a wrong custom derivative, or a jump. If you gave a damping, raise it."
+)
 
 
 def warn_of_single_precision(params: Vector) -> None:
@@ -23,32 +28,11 @@ def warn_of_single_precision(params: Vector) -> None:
         )
 
 
-def warn_of_skips(skipped: int) -> None:
+def skips_message(skipped: int) -> str:
     which = "its first step, and has no loss yet" if skipped == 1 else f"{skipped} steps in a row"
-    warnings.warn(
+    return (
         f"reblock has skipped {which}, since the residuals, their derivatives or their weights "
-        "hold NaN or Inf. Check residual_fn on the batch.",
-        RuntimeWarning,
-        stacklevel=4,
-    )
-
-
-def warn_of_refusals() -> None:
-    warnings.warn(
-        "reblock has turned down many steps in a row, since the loss does not fall as its "
-        "derivatives predict. residual_fn may hold stop_gradient (use point_weights= for weights), "
-        "a wrong custom derivative, or a jump. If you gave a damping, raise it.",
-        RuntimeWarning,
-        stacklevel=4,
-    )
-
-
-def warn_of_no_held_out_loss() -> None:
-    warnings.warn(
-        "The held-out loss was NaN or Inf at every check, so the fit has not been judged and the "
-        "last parameters are returned. Keep the points out of where residual_fn is not finite.",
-        RuntimeWarning,
-        stacklevel=4,
+        "hold NaN or Inf. Check residual_fn on the batch."
     )
 
 
@@ -60,6 +44,6 @@ def warn_from_device(state: ReBlocKState, everywhere: bool) -> None:
 
 def _warn(skips: Any, refusals: Any, skipped: Any) -> None:
     if skips.any():
-        warn_of_skips(int(skipped.max()))
+        warnings.warn(skips_message(int(skipped.max())), RuntimeWarning, stacklevel=3)
     if refusals.any():
-        warn_of_refusals()
+        warnings.warn(REFUSALS, RuntimeWarning, stacklevel=3)

@@ -18,7 +18,8 @@ _DECAY, _RISE = 0.97, 30.0
 _JUMP = 20.0  # A loss over the typical one. Lesser jumps are usual while features are learnt.
 _GRAVE = 1e-3  # Of the highest loss. A jump to less can raise the floor only in proportion.
 _LONG_CALM, _DECAY_IN_A_CALM = 15, 0.7  # A loss that only falls needs no guard.
-_LONG_STALL, _JUMP_IN_A_STALL = 50, 10.0  # A small loss that stops falling may be all noise.
+_PROGRESS = 0.8  # A smaller fall of the typical loss could be chance.
+_LONG_STALL, _RISE_IN_A_STALL = 50, 1.1  # Steps that gain nothing are fitting each batch's noise.
 
 
 class Floor(NamedTuple):
@@ -32,7 +33,7 @@ class Floor(NamedTuple):
     mean: jax.Array  # The loss's running mean, which rare large values raise.
     typical: jax.Array  # Its running geometric mean, which they hardly do.
     highest: jax.Array  # The highest typical loss.
-    mark: jax.Array  # The typical loss when it last halved.
+    mark: jax.Array  # The typical loss when it last made progress.
     stall: jax.Array  # Steps since then.
     calm: jax.Array  # Steps since the loss last rose.
 
@@ -47,17 +48,17 @@ class Floor(NamedTuple):
         mean = jnp.where(self.mean > 0, loss + _MEMORY_OF_MEAN * (self.mean - loss), loss)
         mean = jnp.minimum(mean, _WIDEST * typical)
         highest = jnp.maximum(self.highest, typical)
-        halved = (self.mark == 0) | (typical < self.mark / 2)
-        mark, stall = trees.where(halved, (typical, 0), (self.mark, self.stall + 1))
+        progressed = (self.mark == 0) | (typical < _PROGRESS * self.mark)
+        mark, stall = trees.where(progressed, (typical, 0), (self.mark, self.stall + 1))
         calm = jnp.where(loss <= last_loss, self.calm + 1, 0)
-        stalled = (stall > _LONG_STALL) & (mark < _GRAVE * highest)
 
-        decay = jnp.select([calm > _LONG_CALM, stalled], [_DECAY_IN_A_CALM, 1.0], _DECAY)
-        lowered = decay * self.multiple
+        lowered = jnp.where(calm > _LONG_CALM, _DECAY_IN_A_CALM, _DECAY) * self.multiple
+        crept = jnp.minimum(_RISE_IN_A_STALL * jnp.maximum(self.multiple, wanted), _HIGHEST)
+        usual = jnp.where(stall > _LONG_STALL, crept, lowered)
         most = _HIGHEST * jnp.minimum(trees.ratio(loss, _GRAVE * highest), 1)
         raised = jnp.minimum(_RISE * jnp.maximum(self.multiple, wanted), most)
-        jumped = trees.ratio(loss, self.typical) > jnp.where(stalled, _JUMP_IN_A_STALL, _JUMP)
-        multiple = jnp.where(jumped, jnp.maximum(raised, lowered), lowered)
+        jumped = trees.ratio(loss, self.typical) > _JUMP
+        multiple = jnp.where(jumped, jnp.maximum(raised, usual), usual)
         return Floor(multiple, mean, typical, highest, mark, stall, calm)
 
 

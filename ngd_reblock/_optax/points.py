@@ -23,6 +23,7 @@ from ngd_reblock._trees import Tree
 
 _CANDIDATE_BATCHES = 4
 _POINTS_PER_HARD_POINT = 4
+_STRATA = 12  # Of |r|, each a factor of two wide, down from the largest.
 
 
 def resample(
@@ -50,6 +51,19 @@ def resample(
             out noisy readings that are drawn at random, since their hard points are the outliers.
         chunk_size: evaluate this many points at a time.
     """
+    return weighted_resample(key, residual_fn, params, draw, batch, terms, chunk_size)[0]
+
+
+def weighted_resample(
+    key: jax.Array,
+    residual_fn: ResidualFns,
+    params: Tree,
+    draw: Callable[[jax.Array], Tree],
+    batch: Tree,
+    terms: Collection[str] | None,
+    chunk_size: int | None,
+) -> tuple[Tree, Tree]:
+    """`resample`, and a factor for each point under which the batch stands for `draw`'s."""
     if not callable(draw):
         raise TypeError(f"draw must be a function draw(key) that gives a batch, but is {draw!r}.")
     checks.count("chunk_size", chunk_size, optional=True)
@@ -74,7 +88,7 @@ def _resample(
     params: Vector,
     draw: Callable[[jax.Array], Tree],
     batch: Tree,
-) -> Tree:
+) -> tuple[Tree, Tree]:
     chosen, chunk_size = settings
     draw_key, pick_key = jax.random.split(key)
     drawn = draw_several(draw, draw_key, 1 + _CANDIDATE_BATCHES)
@@ -83,41 +97,56 @@ def _resample(
     fresh = loss_terms(residual_fn, jax.tree.map(lambda x: x[0], drawn))
     last = [None] * len(fresh) if batch is None else loss_terms(residual_fn, batch)
 
-    def of_term(position: int, own: Tree) -> Tree:
+    def of_term(position: int, own: Tree, is_chosen: bool) -> tuple[Tree, jax.Array]:
         term, old = fresh[position], last[position]
-        hard = term.size // _POINTS_PER_HARD_POINT
-        if hard == 0:
-            return term.points
-        pool = joined(jax.tree.map(lambda x: x[1:], own))
+        hard, plain = term.size // _POINTS_PER_HARD_POINT, (term.points, jnp.ones(term.size))
+        if hard == 0 or not is_chosen:
+            return plain
+        pool = joined(own)
         if old is not None:
             pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b[:hard]]), pool, old.points)
-        key = jax.random.fold_in(pick_key, position)
 
-        def mixed() -> Tree:
+        def mixed() -> tuple[Tree, jax.Array]:
             (candidates,) = loss_terms(term.function, pool)
             squares = squared_residuals(candidates, params, devices, chunk_size)
-            return _mix(key, term.points, pool, squares, hard)
+            picked = _pick(jax.random.fold_in(pick_key, position), squares, term.size, hard)
+            factors = _factors(squares[picked], squares[: (1 + _CANDIDATE_BATCHES) * term.size])
+            return jax.tree.map(lambda x: x[picked], pool), factors
 
-        return jax.lax.cond(varies(own), mixed, lambda: term.points)
+        return jax.lax.cond(varies(own), mixed, lambda: plain)
 
     if callable(residual_fn):
-        return fresh[0].points if chosen is not None else of_term(0, drawn)
-    return {
-        name: of_term(i, drawn[name]) if chosen is None or name in chosen else fresh[i].points
-        for i, name in enumerate(sorted(residual_fn))
-    }
+        return of_term(0, drawn, chosen is None)
+    names = sorted(residual_fn)
+    found = [of_term(i, drawn[n], chosen is None or n in chosen) for i, n in enumerate(names)]
+    points, factors = (dict(zip(names, side)) for side in zip(*found))
+    return points, factors
 
 
-def _mix(key: jax.Array, fresh: Tree, pool: Tree, squares: jax.Array, hard: int) -> Tree:
+def _pick(key: jax.Array, squares: jax.Array, size: int, hard: int) -> jax.Array:
+    """Positions of `hard` points from beyond the first `size`, and then of the rest from those."""
     pick_key, keep_key = jax.random.split(key)
     # The largest logarithms, after Gumbel noise, are a sample without replacement.
-    scores = jnp.log(squares + jnp.finfo(squares.dtype).tiny)
+    scores = jnp.log(squares[size:] + jnp.finfo(squares.dtype).tiny)
     scores += jax.random.gumbel(pick_key, scores.shape, scores.dtype)
     scores = jnp.where(jnp.isfinite(scores), scores, -jnp.inf).astype(jnp.float32)
-    picked = jax.lax.top_k(scores, hard)[1]
     # The fresh points may be in some order, such as side by side, so those kept are random too.
-    kept = jax.random.permutation(keep_key, len(jax.tree.leaves(fresh)[0]))[hard:]
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[picked], b[kept]]), pool, fresh)
+    kept = jax.random.permutation(keep_key, size)[hard:]
+    return jnp.concatenate([size + jax.lax.top_k(scores, hard)[1], kept])
+
+
+def _factors(picked: jax.Array, drawn: jax.Array) -> jax.Array:
+    """Give each size of residual the share of the batch that it has among the points drawn."""
+    top = jnp.max(jnp.where(jnp.isfinite(picked), picked, 0))
+
+    def strata(squares: jax.Array) -> jax.Array:
+        depth = jnp.nan_to_num(jnp.log2(top / squares) / 2, nan=_STRATA)
+        return jnp.clip(depth, 0, _STRATA - 1).astype(int)
+
+    own = strata(picked)
+    ours, theirs = (jnp.bincount(s, length=_STRATA) for s in (own, strata(drawn)))
+    # A front that only the old hard points have found counts as one point.
+    return jnp.maximum(theirs[own], 1) / ours[own].astype(float) * len(picked) / len(drawn)
 
 
 def draw_several(draw: Callable[[jax.Array], Tree], key: jax.Array, count: int) -> Tree:

@@ -2,9 +2,10 @@
 
 One damping serves all parameters, so a constant near 1e3 would never move, and the huge column of
 one near 1e-7 would leave the others below rounding. So the step is solved in units that are 1 for
-an ordinary parameter, its own size for a large one, and less for one whose column stands far
-above the rest. Units are powers of two, which round nothing. Any entry of a small leaf may be a
-constant; a network's large leaves are left alone, and keep their factored rows.
+an ordinary parameter, its own size for a large one, less for one whose column stands far above the
+rest, and more for one whose column starts far below. Units are powers of two, which round nothing.
+Any entry of a small leaf may be a constant; a network's large leaves are left alone, and keep their
+factored rows.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from ngd_reblock._rows.vectors import Vector
 _SMALL_LEAF = 16
 _LARGE_VALUE = 10.0
 _TALLEST_COLUMN = 100.0  # In units of the median column.
+_WIDEST_RANGE = _TALLEST_COLUMN**2  # The shortest is as far below the median.
 _PROBES = 8
 _STEPS_BETWEEN_PROBES = 16
 _UPHEAVAL = 30.0
@@ -27,6 +29,10 @@ _UPHEAVAL = 30.0
 
 def constant_count(params: Vector) -> int:
     return sum(leaf.size for leaf in params if leaf.size <= _SMALL_LEAF)
+
+
+def _natural_unit(value: jax.Array) -> jax.Array:
+    return jnp.where(jnp.abs(value) > _LARGE_VALUE, jnp.abs(value), 1)
 
 
 @jax.tree_util.register_dataclass
@@ -45,7 +51,7 @@ class Units:
             if reach is None or leaf.size > _SMALL_LEAF:
                 continue
             own, size = reach[start : start + leaf.size].reshape(leaf.shape), jnp.abs(leaf)
-            most = jnp.where(size > _LARGE_VALUE, size, 1)
+            most = jnp.maximum(_natural_unit(leaf), own / _WIDEST_RANGE)
             least = jnp.clip(size, jnp.finfo(size.dtype).tiny ** 0.5, 1)
             unit = jnp.clip(jnp.where(own > 0, own, most), least, most)
             power = jnp.round(jnp.log2(unit)).astype(jnp.int32)
@@ -85,6 +91,10 @@ def next_reach(
         median = jnp.sort(effects)[-1 - jnp.sum(effects > 0) // 2]  # Of those that are not zero.
         own = [jnp.ravel(c) for c, unit in zip(columns, units.leaves) if unit is not None]
         found = trees.ratio(_TALLEST_COLUMN * median, jnp.concatenate(own))
+        # A column that shrinks later is a saturated neuron's, and long steps in it would do harm.
+        small = [jnp.ravel(leaf) for leaf in params if leaf.size <= _SMALL_LEAF]
+        bound = _WIDEST_RANGE * _natural_unit(jnp.concatenate(small))
+        found = jnp.where((reach == 0) | (reach > _UPHEAVAL * bound), found, jnp.fmin(found, bound))
         return jnp.where(jnp.isfinite(found), found, 0).astype(reach.dtype)
 
     return jax.lax.cond(count % _STEPS_BETWEEN_PROBES == 0, measure, lambda: reach)

@@ -16,12 +16,12 @@ from ngd_reblock._optax import alarms
 from ngd_reblock._optax.linear_model import LinearModel, held_model, streamed_model
 from ngd_reblock._optax.scales import Units
 from ngd_reblock._optax.state import ReBlocKState, initial_state
+from ngd_reblock._optax.trained import trained_columns
 from ngd_reblock._optax.update import Hyperparameters, take_step
 from ngd_reblock._optax.weighting import is_automatic, weighted_terms
 from ngd_reblock._rows.vectors import Vector
 from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._sources.functions import Jacobian
-from ngd_reblock._tracing.columns import Columns
 from ngd_reblock._tracing.terms import ResidualFn, Term, check_terms, divisible
 from ngd_reblock._trees import Tree
 
@@ -143,7 +143,7 @@ class _Transform:
         return optax.GradientTransformationExtraArgs(self.init, self.update)
 
     def init(self, params: Tree) -> ReBlocKState:
-        trained = _columns(params, self.mask).select(params)
+        trained = trained_columns(params, self.mask).select(params)
         alarms.warn_of_single_precision(trained)
         return initial_state(trained, balanced=self.balanced)
 
@@ -161,7 +161,7 @@ class _Transform:
                 "TrainState.apply_gradients drops these arguments, so call tx.update yourself."
             )
         checks.precision("params or batch", (params, points))
-        columns = _columns(params, self.mask)
+        columns = trained_columns(params, self.mask)
         if [leaf.shape for leaf in state.warm_start] != [spec.shape for spec in columns.specs]:
             raise ValueError("state is for other parameters. Make it with tx.init(params).")
         if self.balanced != (state.weights is not None):
@@ -227,21 +227,3 @@ def _update(
     if options.warn is not False:
         alarms.warn_from_device(state, everywhere=bool(options.warn))
     return change, state
-
-
-def _columns(params: Tree, mask: Any) -> Columns:
-    nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
-    if any(isinstance(node, optax.MaskedNode) for node in nodes):
-        raise ValueError(
-            "optax.masked and optax.partition hide parameters that residual_fn needs. "
-            "Freeze them with reblock(mask=...) instead."
-        )
-    if mask is None:
-        return Columns.of(params)
-    # An equinox module of booleans is callable too, but is its own pytree.
-    is_function = callable(mask) and jax.tree.leaves(mask) == [mask]
-    try:
-        flags = jax.tree.broadcast(mask(params) if is_function else mask, params)
-    except ValueError as error:
-        raise ValueError(f"mask must be a pytree prefix of params: {error}") from None
-    return Columns.of(params, [bool(flag) for flag in jax.tree.leaves(flags)])

@@ -120,6 +120,21 @@ def read(
     return jax.tree.map_with_path(lambda p, x: found.get(jax.tree_util.keystr(p), x), like), step
 
 
+def read_resized(
+    directory: str | Path, like: Tree, step: int, resizable: PathFilter, optional: PathFilter
+) -> Tree:
+    """As `read`, but the `resizable` paths come back in the shapes that they were saved in."""
+    shapes = {entry["path"]: entry["shape"] for entry in _manifest(directory, step)["arrays"]}
+
+    def resized(path: tuple, leaf: Any) -> Any:
+        name = jax.tree_util.keystr(path)
+        if not resizable(name) or name not in shapes or tuple(shapes[name]) == leaf.shape:
+            return leaf
+        return (np if isinstance(leaf, np.ndarray) else jnp).zeros(shapes[name], leaf.dtype)
+
+    return read(directory, jax.tree.map_with_path(resized, like), step, resizable, optional)[0]
+
+
 def _orbax() -> Any:
     import orbax.checkpoint  # It takes a second to import, and most runs never need it.
 

@@ -1,9 +1,11 @@
 """What each version of the checkpoint format changed in the saved states.
 
 Format 2 added fields to the optax state, and changed nothing else. Format 3 added the states of
-`sr` and `ground_state`, and the automatic rate in a driver's.
+`sr`, `ground_state` and `march`, the automatic rate in a driver's, and in `fit`'s the terms' losses
+and the points from the host.
 """
 
+import math
 from collections.abc import Collection
 
 FORMAT_VERSION = 3
@@ -27,15 +29,16 @@ _NEW_IN_3 = tuple(
     f"['optimizer'].{field}"
     for field in ("rate", "diag_shift", "undone", "step_size", "length", "shortened", "ceiling")
 )
+_NOT_MEASURED_BEFORE_3 = ("['progress'].terms", "['progress'].best_terms")
 
 
 def added_since(version: int, paths: Collection[str]) -> dict[str, float]:
     """Those of a state's `paths` that format `version` lacks, each with the value to fill it."""
-    new = []
+    new = {}
     if version < 2:
         mark = _IN_EVERY_OPTAX_STATE
         states = [path.removesuffix(mark) for path in paths if path.endswith(mark)]
-        new += [state + field for state in states for field in _NEW_IN_2]
+        new |= {state + field: 0.0 for state in states for field in _NEW_IN_2}
     if version < 3:
-        new += _NEW_IN_3
-    return {path: 0.0 for path in new if path in paths}
+        new |= dict.fromkeys(_NEW_IN_3, 0.0) | dict.fromkeys(_NOT_MEASURED_BEFORE_3, math.nan)
+    return {path: value for path, value in new.items() if path in paths}

@@ -22,6 +22,7 @@ class Columns:
     positions: tuple[int, ...]
     paths: tuple[str, ...]
     specs: tuple[jax.ShapeDtypeStruct, ...]
+    idle: frozenset[int] = frozenset()  # Positions whose columns are zero, and which never move.
 
     @classmethod
     def of(cls, params: Tree, trained: Sequence[bool] | None = None) -> "Columns":
@@ -52,10 +53,13 @@ class Columns:
         return list(map(jnp.asarray, self.leaves(tree)))
 
     def as_updates(self, change: Vector, params: Tree) -> Tree:
-        """Other arrays get zeros, and other leaves None."""
-        blanks: list = [None] * len(change)
-        leaves = self.structure.flatten_up_to(self.place(blanks, params))
+        """Other arrays get zeros, and other leaves None. An idle Python number stays one."""
+        leaves = self.structure.flatten_up_to(params)
+        for position in set(self.positions) - self.idle:
+            leaves[position] = None
         zeros = _zeros_like([leaf if is_array(leaf) else None for leaf in leaves])
+        for position in self.idle:
+            zeros[position] = zeros[position] if hasattr(leaves[position], "dtype") else 0
         return self.place(change, self.structure.unflatten(zeros))
 
     def place(self, vector: Vector, others: Tree = None) -> Tree:
@@ -65,7 +69,8 @@ class Columns:
         else:
             leaves = self.structure.flatten_up_to(others)
         for position, leaf in zip(self.positions, vector):
-            leaves[position] = leaf
+            if position not in self.idle:
+                leaves[position] = leaf
         return self.structure.unflatten(leaves)
 
     def bind(self, term: Term, params: Tree) -> Term:

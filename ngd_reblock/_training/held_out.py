@@ -1,7 +1,5 @@
-"""Points that training never sees, and what their loss says of a fit."""
+"""Where a fit's points come from, and those that training never sees."""
 
-import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,25 +8,24 @@ import jax.numpy as jnp
 
 from ngd_reblock._machine.compiling import call_compiled
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._optax.points import draw_several, joined, squared_residuals, varies
-from ngd_reblock._tracing.terms import ResidualFns, loss_terms
+from ngd_reblock._optax.points import draw_several, varies
+from ngd_reblock._tracing.terms import ResidualFns, check_terms, loss_terms
+from ngd_reblock._training import pools
+from ngd_reblock._training.pools import Draw
 from ngd_reblock._trees import Tree
 
 _HELD_OUT_BATCHES = 8
 _POINTS_PER_HELD_OUT_POINT = 10
 _FEWEST_TO_SPLIT = 50
-_WIDEST_GAP = 1e3  # The held-out loss over the training loss.
-_SOLVED = 1e-9  # The held-out loss over its first value.
-
-Draw = Callable[[jax.Array], Tree]
 
 
 class Points(NamedTuple):
-    """Where a fit's points come from. With no `draw`, `batch` serves every step."""
+    """With neither `draw` nor `pool`, `batch` serves every step."""
 
     draw: Draw | None
+    pool: Tree
     batch: Tree
-    held_out: Tree
+    held_out: Tree  # Batches, stacked.
 
     @classmethod
     def of(
@@ -39,20 +36,50 @@ class Points(NamedTuple):
                 "fit needs either draw=, a function draw(key) that gives a fresh batch, or else "
                 "batch=, for fixed points. Points to judge the fit by go in held_out=."
             )
+        if held_out is not None:
+            check_terms(residual_fn, held_out)
         if draw is not None:
-            batch, several, is_fresh = jax.jit(partial(_first_draws, draw))(key)
+            pool = None
+            if pools.runs_on_host(draw, key):
+                draw, (pool, drawn) = None, pools.fill(draw, key, 1 + _HELD_OUT_BATCHES)
+            else:
+                drawn = jax.jit(partial(draw_several, draw, count=1 + _HELD_OUT_BATCHES))(key)
+            batch, several, is_fresh = _first_and_others(drawn)
+            check_terms(residual_fn, batch)
             if is_fresh:
-                return cls(draw, batch, several if held_out is None else held_out)
+                return cls(draw, pool, batch, several if held_out is None else stacked(held_out))
         if held_out is None:
             batch, held_out = call_compiled(_split, None, residual_fn, batch, key)
-        return cls(None, batch, held_out)
+        return cls(None, None, batch, stacked(held_out))
+
+    @property
+    def are_fresh(self) -> bool:
+        return self.draw is not None or self.pool is not None
+
+    def unseen(self, residual_fn: ResidualFns) -> list[bool]:
+        """For each term, whether it is judged on other points than those that it trains on."""
+
+        def differ(own: Tree, others: Tree) -> bool:
+            pairs = zip(jax.tree.leaves(own), jax.tree.leaves(others))
+            return any(
+                jnp.shape(a) != b.shape[1:] or not jnp.array_equal(a, b[0], equal_nan=True)
+                for a, b in pairs
+            )
+
+        if callable(residual_fn):
+            return [differ(self.batch, self.held_out)]
+        return [differ(self.batch[name], self.held_out[name]) for name in sorted(residual_fn)]
 
 
-def _first_draws(draw: Draw, key: jax.Array) -> tuple[Tree, Tree, jax.Array]:
-    """One batch, several more as one, and whether they differ at all."""
-    drawn = draw_several(draw, key, 1 + _HELD_OUT_BATCHES)
+def stacked(batch: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.asarray(x)[None], batch)
+
+
+@jax.jit
+def _first_and_others(drawn: Tree) -> tuple[Tree, Tree, jax.Array]:
+    """With whether they differ at all."""
     first, others = (jax.tree.map(lambda x, i=i: x[i], drawn) for i in (0, slice(1, None)))
-    return first, joined(others), varies(drawn)
+    return first, others, varies(drawn)
 
 
 def _split(
@@ -70,25 +97,3 @@ def _split(
         for side in zip(*halves)
     )
     return kept, out
-
-
-def loss_on(
-    residual_fn: ResidualFns, params: Tree, batch: Tree, weights: Any, chunk_size: int | None
-) -> jax.Array:
-    devices, terms = Devices.holding(batch), loss_terms(residual_fn, batch, weights)
-    sums = [jnp.sum(t.weights * squared_residuals(t, params, devices, chunk_size)) for t in terms]
-    return jnp.asarray(sum(sums)) / 2
-
-
-def holds_only_on_its_points(trained: float, held_out: float, first: float) -> bool:
-    """A gap alone is no fault: a good fit on fixed points is also far better on them."""
-    if held_out <= _WIDEST_GAP * trained or held_out <= _SOLVED * first:
-        return False
-    warnings.warn(
-        f"The fit holds only on its own points: the loss is {trained:.1e} on them and "
-        f"{held_out:.1e} on held-out points, so the solution may be wrong between them. Pass "
-        "draw=, a function that gives fresh points for each key, or use many more points.",
-        RuntimeWarning,
-        stacklevel=5,
-    )
-    return True

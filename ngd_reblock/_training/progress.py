@@ -5,17 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ngd_reblock._optax.alarms import TOO_MANY
 from ngd_reblock._optax.state import ReBlocKState
 from ngd_reblock._storage import format as storage
 from ngd_reblock._trees import Tree
 
 COLUMNS = ("step", "loss", "held_out_loss", "damping", "step_size")
-_STEP, _HELD_OUT = COLUMNS.index("step"), COLUMNS.index("held_out_loss")
-_CHECKPOINTS_KEPT = 3
+CHECKPOINTS_KEPT = 3
 
 
 class Progress(NamedTuple):
-    """All that the rest of a run depends on. Renaming a field changes the checkpoint format."""
+    """All that the rest of a run depends on. Renaming a field changes the checkpoint format.
+
+    A term's loss is ½ mean |r|² on its held-out points, with their factors and without its weight.
+    """
 
     arrays: list  # The parameters' array leaves.
     state: ReBlocKState
@@ -23,42 +26,55 @@ class Progress(NamedTuple):
     best: list  # The arrays at the lowest held-out loss.
     first_loss: float  # The held-out loss before any step.
     records: np.ndarray  # A row of COLUMNS for each check.
-
-    def checked(self, step: int, held_out_loss: float) -> "Progress":
-        state = self.state
-        row = [step, float(state.loss), held_out_loss, float(state.damping), float(state.step_size)]
-        improved = held_out_loss <= self.lowest_loss or self.lowest_loss == np.inf
-        best = self.arrays if improved else self.best
-        return self._replace(best=best, records=np.vstack([self.records, row]))
+    terms: np.ndarray  # The terms' losses at the start, and then at each check.
+    best_terms: np.ndarray
 
     @property
-    def lowest_loss(self) -> float:
-        return float(np.fmin.reduce(self.records[:, _HELD_OUT], initial=np.inf))
+    def marks(self) -> np.ndarray:
+        """The step of each row of `terms`."""
+        return np.append(0, self.records[:, COLUMNS.index("step")]).astype(int)
 
-    def stalled(self, steps: int) -> bool:
+    def has_failed(self) -> bool:
+        return max(int(self.state.skipped), int(self.state.stuck)) >= TOO_MANY
+
+    def pace(self, losses: np.ndarray) -> np.ndarray:
+        """The factor by which the lowest of `losses`, one for each mark, fell in the last half."""
+        marks, lowest = self.marks, np.fmin.accumulate(losses)
+        halfway = min(int(np.searchsorted(marks, marks[-1] / 2)), max(len(marks) - 2, 0))
+        return lowest[-1] / np.maximum(lowest[halfway], np.finfo(float).tiny)
+
+    def stalled(self, steps: int, weights: np.ndarray) -> bool:
         """Whether the last so many steps failed to lower the held-out loss by a tenth."""
-        earlier = self.records[self.records[:, _STEP] <= self.records[-1, _STEP] - steps]
-        return self.lowest_loss > 0.9 * self._replace(records=earlier).lowest_loss
+        losses, marks = self.terms @ weights, self.marks
+        earlier = losses[marks <= marks[-1] - steps]
+        return bool(np.fmin.reduce(losses) > 0.9 * np.fmin.reduce(earlier, initial=np.inf))
 
-    def history(self) -> dict[str, np.ndarray]:
-        return dict(zip(COLUMNS, self.records.T)) | {"step": self.records[:, _STEP].astype(int)}
+    def save(self, directory: str | Path, step: int, drawn: Tree) -> None:
+        """`drawn` is whatever came from the host, which may never give the same points again."""
+        stored = self._stored(len(self.records) + 1, drawn)
+        storage.write(directory, stored, step, CHECKPOINTS_KEPT, *_filters(drawn))
 
-    def save(self, directory: str | Path, step: int) -> None:
-        storage.write(
-            directory, self._stored(len(self.records) + 1), step, _CHECKPOINTS_KEPT, _grows
-        )
+    def restored(self, directory: str | Path, step: int, drawn: Tree) -> tuple["Progress", Tree]:
+        like = self._stored(step + 1, drawn)  # There has been at most one check for each step.
+        stored = storage.read_resized(directory, like, step, *_filters(drawn))
+        found, checks = stored["progress"], stored["checks"]
+        terms = np.array(found.terms[: checks + 1])
+        terms[0] = np.where(np.isnan(terms[0]), self.terms[0], terms[0])
+        return found._replace(records=found.records[:checks], terms=terms), stored["drawn"]
 
-    def restored(self, directory: str | Path, step: int) -> "Progress":
-        """There has been at most one check for each step."""
-        stored, _ = storage.read(directory, self._stored(step + 1), step, _grows)
-        progress = stored["progress"]
-        return progress._replace(records=progress.records[: stored["checks"]])
-
-    def _stored(self, rows: int) -> dict[str, Any]:
+    def _stored(self, rows: int, drawn: Tree) -> dict[str, Any]:
         """With spare rows, since an empty array is not saved."""
-        records = np.pad(self.records, [(0, rows - len(self.records)), (0, 0)])
-        return {"progress": self._replace(records=records), "checks": len(self.records)}
+        records, terms = (
+            np.pad(table, [(0, rows - len(table)), (0, 0)]) for table in (self.records, self.terms)
+        )
+        progress = self._replace(records=records, terms=terms)
+        return {"progress": progress, "checks": len(self.records), "drawn": drawn}
 
 
-def _grows(path: str) -> bool:
-    return path == "['progress'].records"
+def _filters(drawn: Tree) -> tuple[storage.PathFilter, storage.PathFilter]:
+    """The paths whose sizes may differ from those saved, and those that a checkpoint may lack."""
+    from_host = () if drawn is None else ("['drawn']", "['progress'].batch")
+    return (
+        lambda path: path.startswith(("['progress'].records", "['progress'].terms", *from_host)),
+        lambda path: path.startswith("['drawn']"),
+    )

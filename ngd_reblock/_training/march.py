@@ -1,0 +1,306 @@
+"""`march`: a problem in time, as a fit for each window of it."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm.auto import tqdm
+
+from ngd_reblock import _checks as checks
+from ngd_reblock._optax.points import joined
+from ngd_reblock._optax.trained import unmasked
+from ngd_reblock._status import Status
+from ngd_reblock._storage import format as storage
+from ngd_reblock._training.held_out import Points
+from ngd_reblock._training.progress import CHECKPOINTS_KEPT
+from ngd_reblock._training.trainer import Trainer
+from ngd_reblock._training.windows import START, Equation, Evolution, Frame, time_of
+from ngd_reblock._trees import Tree
+
+_BAR = "{percentage:3.0f}%|{bar}| t = {desc} [{elapsed}<{remaining}]"
+_CHECK_EVERY = 10
+_WORST_WINDOW, _WORST_IN_ALL = 1e-2, 1e-1  # Estimated errors, which are upper bounds as a rule.
+_WORTH_HALVING = 4  # Two halves must have half the error of the whole between them.
+_GROWTH, _GROWTH_IF_EASY = 1.25, 2.0
+
+
+@dataclass(frozen=True, repr=False)
+class MarchResult:
+    """What `march` found.
+
+    Attributes:
+        solution: `solution(point)`, in true time. It works under `jit`, `vmap` and `grad`, and is
+            NaN outside the windows.
+        status: `OK` if the end was reached, and otherwise `NOT_CONVERGED` or `NONFINITE`.
+        reached: the time at which the last window ends.
+        windows: a row for each, with its first and last time.
+        errors: an estimate of the error that each adds, relative to the solution's size.
+        params: a list with each window's parameters.
+    """
+
+    solution: Callable[[jax.Array], jax.Array]
+    status: Status
+    reached: float
+    windows: np.ndarray
+    errors: np.ndarray
+    params: list
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.status.name}: reached t = {self.reached:g} in {len(self.errors)} windows, "
+            f"whose estimated errors add up to {self.errors.sum():.1e}"
+        )
+
+
+class _Chain(NamedTuple):
+    """The windows so far, after a row for the start. Renaming a field changes the format."""
+
+    ends: np.ndarray
+    errors: np.ndarray
+    arrays: list  # The network's array leaves, stacked.
+    width: float  # The next window's.
+    size: float  # The solution's largest so far.
+
+
+class _Try(NamedTuple):
+    end: float
+    error: float
+    size: float
+    arrays: list
+    steps: int
+
+
+def march(
+    apply: Callable[[Tree, jax.Array], Any],
+    params: Tree,
+    equations: Mapping[str, Equation],
+    *,
+    span: tuple[float, float],
+    draw: Callable[[jax.Array], Tree],
+    key: jax.Array,
+    order: int = 1,
+    steps: int = 300,
+    tol: float = 1e-6,
+    checkpoint: str | Path | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> MarchResult:
+    """Solve a problem in time with one network for each window, and choose the windows.
+
+    A point is an array whose last entry is the time, or the time alone.
+
+    Args:
+        apply: `apply(params, point)` is the network. It sees time from −1 to 1 over a window.
+        params: the network's first parameters.
+        equations: a dict of `f(u, point)`, with `u(point)` and the point in true time. The one
+            called "start" holds at the first time only, and has all the initial conditions.
+        span: the first time and the last.
+        draw: `draw(key)` gives a dict with points for each equation, with times from 0 to 1.
+        key: sets all that is random.
+        order: the highest derivative in time. The windows are joined in all lower ones.
+        steps: the most steps in one try of a window.
+        tol: the relative error that each window aims at. A larger one is accepted where shorter
+            windows do no better.
+        checkpoint: a folder to save in after each window. If it has one, the run goes on from it.
+        progress: show a progress bar.
+        **settings: for `reblock`, as in `fit`, but for `point_weights`.
+    """
+    first, last = _checked(equations, span, settings)
+    checks.count("order", order)
+    checks.count("steps", steps)
+    checks.number("tol", tol, positive=True)
+    evolution, (points_key, key) = Evolution(apply, equations, first, order), jax.random.split(key)
+    fitter = _Fitter(evolution, params, draw, points_key, steps, tol, settings)
+    chain = fitter.begin(last - first)
+    if checkpoint is not None and (saved := storage.latest_step(checkpoint)) is not None:
+        chain = fitter.resume(chain, checkpoint, saved)
+
+    status, shown = Status.OK, dict(total=last - first, bar_format=_BAR)
+    with tqdm(initial=chain.ends[-1] - first, disable=not progress, **shown) as bar:
+        while chain.ends[-1] < last and status == Status.OK:
+            bar.set_description_str(f"{chain.ends[-1]:.4g}")
+            chain, status = _extend(fitter, chain, last, jax.random.fold_in(key, len(chain.ends)))
+            if checkpoint is not None and status == Status.OK:
+                fitter.save(chain, checkpoint)
+            bar.update(chain.ends[-1] - first - bar.n)
+    if status != Status.OK:
+        cause = "is NaN or Inf" if status == Status.NONFINITE else "cannot be made small"
+        warnings.warn(
+            f"march stopped at t = {chain.ends[-1]:g}, short of {last:g}, since the residual "
+            f"{cause} beyond it. The solution may blow up there. If not, try more steps, more "
+            "points or a larger network, and scale its output to be of order one.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    count = len(chain.ends) - 1
+    return MarchResult(
+        solution=partial(fitter.solution, chain),
+        status=status,
+        reached=float(chain.ends[-1]),
+        windows=np.column_stack([chain.ends[:-1], chain.ends[1:]]),
+        errors=chain.errors[1:],
+        params=[fitter.network(chain, 1 + index) for index in range(count)],
+    )
+
+
+def _extend(fitter: "_Fitter", chain: _Chain, last: float, key: jax.Array) -> tuple[_Chain, Status]:
+    """One more window: shortened until it is as good as the last, or that no longer pays."""
+    begin, width, longer = chain.ends[-1], chain.width, None
+    aim = min(max(fitter.tol, _WORTH_HALVING * chain.errors[-1]), _WORST_WINDOW)
+    shortest = fitter.resolution * (last - chain.ends[0])
+    while True:
+        # A sliver is not left at the end.
+        end = last if begin + _GROWTH * width >= last else begin + width
+        found, key = fitter.attempt(chain, end, key), jax.random.fold_in(key, 1)
+        if found.error <= aim:
+            break
+        if longer and longer.error <= min(_WORTH_HALVING * found.error, _WORST_WINDOW):
+            found = longer
+            break
+        width, longer = (end - begin) / (2 if found.error <= _WORST_WINDOW else 4), found
+        if width < shortest:
+            return chain, Status.NOT_CONVERGED if found.error < np.inf else Status.NONFINITE
+    if chain.errors.sum() + found.error > max(_WORST_IN_ALL, fitter.tol):
+        return chain, Status.NOT_CONVERGED
+    is_easy = found.steps <= fitter.steps // 2
+    growth = _GROWTH_IF_EASY if is_easy else _GROWTH if longer is None else 1
+    return _Chain(
+        ends=np.append(chain.ends, found.end),
+        errors=np.append(chain.errors, found.error),
+        arrays=jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), chain.arrays, found.arrays),
+        width=float(growth * (found.end - begin)),
+        size=found.size,
+    ), Status.OK
+
+
+class _Fitter:
+    """Fits any window with the same compiled programs."""
+
+    def __init__(
+        self,
+        evolution: Evolution,
+        params: Tree,
+        draw: Callable[[jax.Array], Tree],
+        key: jax.Array,
+        steps: int,
+        tol: float,
+        settings: dict[str, Any],
+    ) -> None:
+        self._evolution, self.steps, self.tol = evolution, steps, tol
+        self._count, structure = len(jax.tree.leaves(params)), jax.tree.structure(params)
+        self._params = {"network": params, "window": Frame(evolution.first_time, 1.0, params, 0.0)}
+        mask = {
+            "network": structure.unflatten(unmasked(params, settings.get("mask"))),
+            "window": False,
+        }
+        points = Points.of(residuals := evolution.residuals(), draw, None, None, key)
+        _check_points(points.batch)
+        trainer = Trainer(residuals, self._params, points, True, settings | {"mask": mask})
+        self._trainer, self._first = trainer, trainer.start(self._params).arrays
+        # Windows that are shorter lose half the digits of their times.
+        self.resolution = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+
+        @jax.jit
+        def measure(arrays: list, batches: Tree) -> tuple[jax.Array, jax.Array]:
+            return evolution.error_and_size(trainer.params(arrays), joined(batches))
+
+        self._measure = measure
+        for order, is_expected in ((evolution.order, True), (evolution.order + 1, False)):
+            has = jax.jit(
+                lambda x, k=order: evolution.has_derivative(trainer.params(x), points.batch, k)
+            )
+            if bool(has(self._first)) != is_expected:
+                raise ValueError(
+                    f"order is {evolution.order}, but the equations have {'no' if is_expected else 'a'} "
+                    f"time derivative of order {order}. Time is a point's last entry, and order "
+                    "is the highest derivative in it."
+                )
+
+    def begin(self, width: float) -> _Chain:
+        arrays = jax.tree.map(lambda x: x[None], self._first[: self._count])
+        return _Chain(np.array([self._evolution.first_time]), np.zeros(1), arrays, width, 0.0)
+
+    def attempt(self, chain: _Chain, end: float, key: jax.Array) -> _Try:
+        trainer, begin = self._trainer, chain.ends[-1]
+        before, previous = begin - chain.ends[-2:][0], self.network(chain, -1)
+        frame = Frame(float(begin), float(end - begin), previous, float(before))
+        run = trainer.start({"network": previous, "window": frame})
+        for step in range(1, self.steps + 1):
+            run = trainer.advance(run, key)
+            if step % _CHECK_EVERY == 0 or step == self.steps:
+                run = trainer.check(run, step)
+                error, size = map(float, self._measure(run.best, trainer.points.held_out))
+                size = max(chain.size, size)
+                error = error and error / size if error < np.inf and size > 0 else np.inf
+                if error <= self.tol or run.has_failed():
+                    break
+        return _Try(end, error, size, run.best[: self._count], step)
+
+    def network(self, chain: _Chain, index: Any) -> Tree:
+        arrays = jax.tree.map(lambda x: x[index], chain.arrays)
+        return self._trainer.params(arrays + self._first[self._count :])["network"]
+
+    def solution(self, chain: _Chain, point: jax.Array) -> jax.Array:
+        point, ends = jnp.asarray(point, float), jnp.asarray(chain.ends)
+        time = time_of(point)
+        index = jnp.clip(jnp.searchsorted(ends, time), 1, len(ends) - 1)
+        begin, width = ends[index - 1], ends[index] - ends[index - 1]
+        value = self._evolution.field(self.network(chain, index), begin, width)(point)
+        slack = self.resolution * (ends[-1] - ends[0])
+        return jnp.where((ends[0] - slack <= time) & (time <= ends[-1] + slack), value, jnp.nan)
+
+    def save(self, chain: _Chain, directory: str | Path) -> None:
+        stored = {"chain": chain, "drawn": self._trainer.from_host()}
+        storage.write(directory, stored, len(chain.ends) - 1, CHECKPOINTS_KEPT, _grows)
+
+    def resume(self, like: _Chain, directory: str | Path, step: int) -> _Chain:
+        trainer = self._trainer
+        stored = {"chain": like, "drawn": trainer.from_host()}
+        stored = storage.read_resized(directory, stored, step, _grows, lambda path: False)
+        chain, trainer.points = stored["chain"], trainer.points._replace(**stored["drawn"] or {})
+        shapes = [jax.tree.map(lambda x: x.shape[1:], c.arrays) for c in (chain, like)]
+        if chain.ends[0] != like.ends[0] or shapes[0] != shapes[1]:
+            raise storage.CheckpointError(
+                f"{directory} belongs to another network, or to a span that does not begin at "
+                f"{like.ends[0]:g}. Set the run up as before, or use another directory."
+            )
+        return chain
+
+
+def _grows(path: str) -> bool:
+    return not path.endswith((".width", ".size"))
+
+
+def _checked(equations: Any, span: Any, settings: dict[str, Any]) -> tuple[float, float]:
+    if not isinstance(equations, Mapping) or START not in equations or len(equations) < 2:
+        raise ValueError(
+            'equations must be a dict of functions f(u, point): the initial conditions as "start", '
+            f"and at least one more. It is {equations!r}."
+        )
+    if np.shape(span) != (2,) or not -math.inf < span[0] < span[1] < math.inf:
+        raise ValueError(f"span must be the first time and a later one, but is {span!r}.")
+    if settings.get("point_weights") is not None:
+        raise ValueError("march has no point_weights. Multiply an equation by its factor instead.")
+    return float(span[0]), float(span[1])
+
+
+def _check_points(batch: Tree) -> None:
+    for name, points in batch.items():
+        if not isinstance(points, jax.Array) or points.ndim > 2 or points.dtype.kind != "f":
+            raise TypeError(
+                f"draw must give {name!r} one array of floats, with a row for each point and "
+                "the time last."
+            )
+        times = points.reshape(len(points), -1)[:, -1]
+        if name != START and not jnp.all((times >= 0) & (times <= 1)):
+            raise ValueError(
+                f"draw must give times from 0 to 1, which march stretches over each window, but "
+                f"those of {name!r} run from {times.min():g} to {times.max():g}."
+            )
