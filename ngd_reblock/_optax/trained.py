@@ -26,12 +26,13 @@ def held_fixed(params: Tree) -> list[bool]:
     """For each leaf, whether flax's or equinox's own training would leave it alone."""
     nnx, equinox = sys.modules.get("flax.nnx"), sys.modules.get("equinox")
 
+    holders: tuple = (nnx.Module,) if nnx else ()
+    holders += (equinox.nn.State, equinox.nn.StateIndex) if equinox else ()
+
     def flags(node: Any, numbers: bool, arrays: bool) -> list[bool]:
         if nnx and isinstance(node, nnx.Variable):
             numbers = arrays = not isinstance(node, nnx.Param)
-        elif nnx and isinstance(node, nnx.Module):
-            numbers = arrays = True
-        elif equinox and isinstance(node, equinox.nn.State | equinox.nn.StateIndex):
+        elif isinstance(node, holders):
             numbers = arrays = True
         elif equinox and isinstance(node, equinox.Module):
             numbers = True

@@ -26,7 +26,8 @@ from ngd_reblock._trees import Tree
 
 _BAR = "{percentage:3.0f}%|{bar}| t = {desc} [{elapsed}<{remaining}]"
 _CHECK_EVERY = 10
-_WORST_WINDOW, _WORST_IN_ALL = 1e-2, 1e-1  # Estimated errors, which are upper bounds as a rule.
+_WORST_IN_ALL = 0.01  # The windows' estimated errors, added up.
+_MARGIN = 100  # A fit goes this far below `tol` if it can, since errors add up and grow.
 _WORTH_HALVING = 4  # Two halves must have half the error of the whole between them.
 _GROWTH, _GROWTH_IF_EASY = 1.25, 2.0
 
@@ -66,6 +67,7 @@ class _Chain(NamedTuple):
     errors: np.ndarray
     arrays: list  # The network's array leaves, stacked.
     width: float  # The next window's.
+    aim: float  # An error at which it needs no second try.
     size: float  # The solution's largest so far.
 
 
@@ -152,30 +154,30 @@ def march(
 
 def _extend(fitter: "_Fitter", chain: _Chain, last: float, key: jax.Array) -> tuple[_Chain, Status]:
     """One more window: shortened until it is as good as the last, or that no longer pays."""
-    begin, width, longer = chain.ends[-1], chain.width, None
-    aim = min(max(fitter.tol, _WORTH_HALVING * chain.errors[-1]), _WORST_WINDOW)
-    shortest = fitter.resolution * (last - chain.ends[0])
+    begin, width, aim, longer = chain.ends[-1], chain.width, chain.aim, None
+    span = last - chain.ends[0]
     while True:
-        # A sliver is not left at the end.
-        end = last if begin + _GROWTH * width >= last else begin + width
+        end = last if begin + _GROWTH * width >= last else begin + width  # With no sliver left.
         found, key = fitter.attempt(chain, end, key), jax.random.fold_in(key, 1)
-        if found.error <= aim:
+        # Any window looks good if it is short enough, so each has only its share of the worst.
+        is_usable = found.error <= max(_WORST_IN_ALL, fitter.tol) * (end - begin) / span
+        if is_usable and found.error <= aim:
+            aim = min(aim, max(fitter.tol, _WORTH_HALVING * found.error))
             break
-        if longer and longer.error <= min(_WORTH_HALVING * found.error, _WORST_WINDOW):
-            found = longer
+        if longer and longer.error <= _WORTH_HALVING * found.error:
+            found, aim = longer, 2 * longer.error
             break
-        width, longer = (end - begin) / (2 if found.error <= _WORST_WINDOW else 4), found
-        if width < shortest:
+        width, longer = ((end - begin) / 2, found) if is_usable else ((end - begin) / 4, None)
+        if width < fitter.resolution * span and not is_usable:
             return chain, Status.NOT_CONVERGED if found.error < np.inf else Status.NONFINITE
-    if chain.errors.sum() + found.error > max(_WORST_IN_ALL, fitter.tol):
-        return chain, Status.NOT_CONVERGED
     is_easy = found.steps <= fitter.steps // 2
-    growth = _GROWTH_IF_EASY if is_easy else _GROWTH if longer is None else 1
+    growth = _GROWTH_IF_EASY if is_easy else _GROWTH if width == chain.width else 1
     return _Chain(
         ends=np.append(chain.ends, found.end),
         errors=np.append(chain.errors, found.error),
         arrays=jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), chain.arrays, found.arrays),
         width=float(growth * (found.end - begin)),
+        aim=aim,
         size=found.size,
     ), Status.OK
 
@@ -193,7 +195,7 @@ class _Fitter:
         tol: float,
         settings: dict[str, Any],
     ) -> None:
-        self._evolution, self.steps, self.tol = evolution, steps, tol
+        self._evolution, self.steps, self.tol = evolution, steps, float(tol)
         self._count, structure = len(jax.tree.leaves(params)), jax.tree.structure(params)
         self._params = {"network": params, "window": Frame(evolution.first_time, 1.0, params, 0.0)}
         mask = {
@@ -212,20 +214,17 @@ class _Fitter:
             return evolution.error_and_size(trainer.params(arrays), joined(batches))
 
         self._measure = measure
-        for order, is_expected in ((evolution.order, True), (evolution.order + 1, False)):
-            has = jax.jit(
-                lambda x, k=order: evolution.has_derivative(trainer.params(x), points.batch, k)
+        has = jax.jit(lambda x: evolution.has_derivatives(trainer.params(x), points.batch))
+        has_own, has_higher = map(bool, has(self._first))
+        if has_higher or not has_own:
+            raise ValueError(
+                f"order is {evolution.order}, but the equations' highest derivative in time is "
+                f"{'higher' if has_higher else 'lower'}. Time is a point's last entry."
             )
-            if bool(has(self._first)) != is_expected:
-                raise ValueError(
-                    f"order is {evolution.order}, but the equations have {'no' if is_expected else 'a'} "
-                    f"time derivative of order {order}. Time is a point's last entry, and order "
-                    "is the highest derivative in it."
-                )
 
     def begin(self, width: float) -> _Chain:
         arrays = jax.tree.map(lambda x: x[None], self._first[: self._count])
-        return _Chain(np.array([self._evolution.first_time]), np.zeros(1), arrays, width, 0.0)
+        return _Chain(np.array([self._evolution.first_time]), np.zeros(1), arrays, width, self.tol, 0.0)
 
     def attempt(self, chain: _Chain, end: float, key: jax.Array) -> _Try:
         trainer, begin = self._trainer, chain.ends[-1]
@@ -239,7 +238,7 @@ class _Fitter:
                 error, size = map(float, self._measure(run.best, trainer.points.held_out))
                 size = max(chain.size, size)
                 error = error and error / size if error < np.inf and size > 0 else np.inf
-                if error <= self.tol or run.has_failed():
+                if error <= self.tol / _MARGIN or run.has_failed():
                     break
         return _Try(end, error, size, run.best[: self._count], step)
 
@@ -275,7 +274,7 @@ class _Fitter:
 
 
 def _grows(path: str) -> bool:
-    return not path.endswith((".width", ".size"))
+    return not path.endswith((".width", ".aim", ".size"))
 
 
 def _checked(equations: Any, span: Any, settings: dict[str, Any]) -> tuple[float, float]:

@@ -77,10 +77,13 @@ class Evolution:
             sizes.append(_rms(jax.vmap(u)(jax.vmap(at_time)(points, times)).ravel()))
         return jnp.max(jnp.stack(errors)), jnp.max(jnp.stack(sizes))
 
-    def has_derivative(self, params: Tree, batch: Tree, order: int) -> jax.Array:
-        """Whether any equation but the start holds that derivative in time."""
-        responses = [self._response(n, params, batch[n], order) for n in batch if n != START]
-        return jnp.any(jnp.concatenate(responses) != 0)
+    def has_derivatives(self, params: Tree, batch: Tree) -> list[jax.Array]:
+        """Whether any equation but the start has the time derivative of our order, and the next."""
+        names = [name for name in batch if name != START]
+        return [
+            jnp.concatenate([self._response(n, params, batch[n], order) for n in names]).any()
+            for order in (self.order, self.order + 1)
+        ]
 
     def _residual(
         self, name: str, params: Tree, point: jax.Array, extra: Callable | None = None
