@@ -6,6 +6,7 @@ from importlib.metadata import version
 # These are set in the environment so that subprocesses get them too.
 os.environ["JAX_ENABLE_X64"] = "1"
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["DDE_BACKEND"] = "jax"
 os.environ["NUMBA_OPT"] = "0"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 if version("jaxlib").startswith("0.10."):

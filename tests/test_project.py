@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import ngd_reblock as rb
+import ngd_reblock.deepxde
 import ngd_reblock.netket
 
 ROOT = Path(__file__).parents[1]
@@ -25,7 +26,7 @@ LAYERS = [
     {"_streamed", "_held"},
     {"_optax", "_vmc"},
     {"_training"},
-    {"netket"},
+    {"netket", "deepxde"},
 ]
 
 
@@ -130,5 +131,6 @@ def test_the_tests_mirror_the_folders():
 
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs" / "api.md").read_text()
-    modules = (rb, rb.sources, rb.samplers, rb.theory, rb.checkpoint, ngd_reblock.netket)
+    modules = (rb, rb.sources, rb.samplers, rb.theory, rb.checkpoint)
+    modules += (ngd_reblock.netket, ngd_reblock.deepxde)
     assert [name for module in modules for name in module.__all__ if f"`{name}" not in page] == []

@@ -224,7 +224,9 @@ class _Fitter:
 
     def begin(self, width: float) -> _Chain:
         arrays = jax.tree.map(lambda x: x[None], self._first[: self._count])
-        return _Chain(np.array([self._evolution.first_time]), np.zeros(1), arrays, width, self.tol, 0.0)
+        return _Chain(
+            np.array([self._evolution.first_time]), np.zeros(1), arrays, width, self.tol, 0.0
+        )
 
     def attempt(self, chain: _Chain, end: float, key: jax.Array) -> _Try:
         trainer, begin = self._trainer, chain.ends[-1]

@@ -1,0 +1,132 @@
+"""DeepXDE's equation and conditions, each as a residual at one point and a source of points."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import deepxde as dde
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ngd_reblock._machine.compiling import Frozen
+from ngd_reblock._trees import Tree
+
+
+class Term(NamedTuple):
+    residual: Callable[[Tree, Tree], Any]  # Of `model.params` and one point.
+    points: Callable[[np.ndarray], Tree]  # Those that it takes from a set of the geometry's.
+    is_fixed: bool = False
+
+
+def equation(model: Any) -> Term:
+    """With an array for each of the equations."""
+    pde, arguments = model.data.pde, inspect.signature(model.data.pde).parameters
+
+    def residual(params: Tree, x: jax.Array) -> list[jax.Array]:
+        network, x = partial(model.net.apply, params[0], training=True), x[None]
+        unknowns = {"unknowns": params[1]} if params[1] and "unknowns" in arguments else {}
+        try:
+            found = pde(x, (network(x), network), **unknowns)
+        finally:
+            dde.grad.clear()  # It would keep this trace's values.
+        return [rows[0] for rows in (found if isinstance(found, list | tuple) else [found])]
+
+    return Term(residual, lambda X: X)
+
+
+def condition(model: Any, bc: Any, like: Tree) -> Term:
+    kind, icbc = type(bc), dde.icbc
+
+    def u(params: Tree, x: jax.Array) -> jax.Array:
+        return model.net.apply(params[0], x[None], training=True)[0]
+
+    def known(values: jax.Array) -> jax.Array:
+        return jax.lax.stop_gradient(values)  # So that they are not taken for noisy readings.
+
+    def pairs(X: np.ndarray) -> list[np.ndarray]:
+        return np.split(bc.collocation_points(X), 2)
+
+    def column(values: Any, x: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(np.reshape(values, -1), len(x))
+
+    def on(function: Callable, x: np.ndarray) -> np.ndarray:
+        return np.asarray(function(x, 0, len(x), None))
+
+    def with_values(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return x, column(on(bc.func, x) if len(x) else 0, x)
+
+    def is_a(*kinds: type) -> bool:
+        """A subclass with an error of its own is something else."""
+        return any(kind.error is other.error for other in kinds)
+
+    if is_a(icbc.DirichletBC, icbc.IC):
+        return Term(
+            lambda params, z: u(params, z[0])[bc.component] - known(z[1]),
+            lambda X: with_values(bc.collocation_points(X)),
+        )
+    if is_a(icbc.PeriodicBC) and bc.derivative_order == 0:
+        return Term(lambda params, z: (u(params, z[0]) - u(params, z[1]))[bc.component], pairs)
+    if is_a(icbc.OperatorBC):
+        return _operator(model, bc, like)
+    if is_a(icbc.PointSetBC):
+        readings = (bc.points, column(bc.values, bc.points))
+        return Term(
+            lambda params, z: u(params, z[0])[bc.component] - z[1], lambda X: readings, True
+        )
+    if is_a(icbc.PointSetOperatorBC):
+        operator = _operator(model, bc, like)
+        measured = (operator.points(bc.points), column(bc.values, bc.points))
+        return Term(lambda p, z: operator.residual(p, z[0]) - z[1], lambda X: measured, True)
+    if is_a(icbc.Interface2DBC):
+        # Its two edges are paired in order, which only the model's own evenly spaced points allow.
+        sides = pairs(model.data.train_x_all)
+        axes = [on(bc.boundary_normal, x) for x in sides]
+        axes = axes if bc.direction == "normal" else [n[:, ::-1] * [1, -1] for n in axes]
+        edges = (sides, axes, with_values(sides[0])[1])
+        return Term(
+            lambda params, z: sum(u(params, x) @ n for x, n in zip(z[0], z[1])) - known(z[2]),
+            lambda X: edges,
+            True,
+        )
+    name = kind.__name__ + (" with derivative_order=1" if is_a(icbc.PeriodicBC) else "")
+    raise NotImplementedError(
+        f"train cannot take a {name}, as it serves the conditions that DeepXDE's JAX backend runs. "
+        "Build it into the network's output transform, or state the problem for ngd_reblock.fit."
+    )
+
+
+def _operator(model: Any, bc: Any, like: Tree) -> Term:
+    """`func(x, y, X)` may work on X in NumPy. What it finds there goes with each point."""
+
+    def on_batch(X: Any, params: Tree, x: jax.Array) -> jax.Array:
+        return bc.func(x, model.net.apply(params[0], x, training=True), X)
+
+    def traced(X: np.ndarray) -> Frozen:
+        return Frozen.of(partial(on_batch, X), like, X.astype(float))
+
+    first = bc.collocation_points(model.data.train_x_all)[:1]
+    one, two = traced(first), traced(np.repeat(first, 2, axis=0))
+    is_own = [a.shape != b.shape for a, b in zip(one.constants, two.constants)]
+    own_shapes = [a.shape[:1] for a, varies in zip(one.constants, is_own) if varies]
+    if len(one.constants) != len(two.constants) or set(own_shapes) - {(1,)}:
+        raise NotImplementedError(
+            f"train cannot split this {type(bc).__name__} into points. Let its function use X row "
+            "by row, or use its first argument instead."
+        )
+
+    def points(X: np.ndarray) -> Tree:
+        x = bc.collocation_points(X)
+        found = traced(x).constants if any(is_own) and len(x) else []
+        return x, [np.asarray(c) for c, varies in zip(found, is_own) if varies]
+
+    def residual(params: Tree, z: Tree) -> jax.Array:
+        own = (jax.lax.stop_gradient(c)[None] for c in z[1])
+        constants = [
+            next(own).astype(c.dtype) if varies else c for c, varies in zip(one.constants, is_own)
+        ]
+        return replace(one, constants=constants)(params, z[0][None])[0]
+
+    return Term(residual, points)

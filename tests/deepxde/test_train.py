@@ -1,0 +1,131 @@
+import deepxde as dde
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ngd_reblock as rb
+from ngd_reblock.deepxde import train
+from tests.helpers import relative_error
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+LINE, SQUARE = dde.geometry.Interval(0, 1), dde.geometry.Rectangle([0, 0], [1, 1])
+XS = np.linspace(0, 1, 21)[:, None]
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    dde.config.set_random_seed(0)
+
+
+def is_on(x, on):
+    return on
+
+
+def compiled(data, widths=(1, 6, 1), net=None, **options):
+    model = dde.Model(data, net or dde.nn.FNN(list(widths), "tanh", "Glorot normal"))
+    model.compile("adam", lr=1e-3, verbose=0, **options)
+    return model
+
+
+def growth(x, y):
+    return dde.grad.jacobian(y, x)[0] - y[0]
+
+
+def test_an_unknown_is_found_in_float32_mode_and_the_history_and_plots_work(tmp_path):
+    def pde(x, y, unknowns):
+        return dde.grad.jacobian(y, x, j=1)[0] + unknowns[0] * y[0]
+
+    def exact(x):
+        return (1 + x[:, :1]) * np.exp(-0.7 * x[:, 1:])
+
+    with jax.enable_x64(False):
+        region, rate = (
+            dde.geometry.GeometryXTime(LINE, dde.geometry.TimeDomain(0, 1)),
+            dde.Variable(1),
+        )
+        sensors = np.column_stack([XS[::5], np.ones(5)])
+        conditions = [
+            dde.icbc.IC(region, exact, is_on),
+            dde.icbc.DirichletBC(region, exact, is_on),
+            dde.icbc.PointSetBC(sensors, exact(sensors)),
+        ]
+        data = dde.data.TimePDE(region, pde, conditions, 30, 10, 10, solution=exact)
+        options = dict(external_trainable_variables=rate, metrics=["l2 relative error"])
+        model, points = compiled(data, (2, 10, 1), **options), data.train_x_all.copy()
+        result = train(model, 150, progress=False)
+        fresh = region.random_points(99)
+        assert relative_error(model.predict(fresh), exact(fresh)) < 1e-3
+        assert float(rate.value) == pytest.approx(0.7, rel=1e-3)
+        assert (result.status, list(result.terms)) == (rb.Status.OK, ["bc0", "bc1", "bc2", "pde"])
+        assert (model.losshistory.steps, model.train_state.best_step) == ([0, 100, 150], 150)
+        assert model.losshistory.metrics_test[-1][0] < 1e-3
+        assert np.array_equal(data.train_x_all, points)
+        dde.saveplot(model.losshistory, model.train_state, isplot=False, output_dir=str(tmp_path))
+        assert np.loadtxt(tmp_path / "loss.dat").shape == (3, 10)
+
+
+def test_every_condition_with_transforms_and_weights_gives_deepxdes_own_loss():
+    def pde(x, y):
+        return [dde.grad.hessian(y, x, component=1, i=0, j=1)[0], y[0] - x]
+
+    def side(axis, level):
+        return lambda x, on: on and np.isclose(x[axis], level)
+
+    def flux(x, y, X):
+        return jnp.sum(y * SQUARE.boundary_normal(X), 1, keepdims=True) - np.sin(X[:, :1])
+
+    sensors, icbc = SQUARE.random_points(3), dde.icbc
+    conditions = [
+        icbc.DirichletBC(SQUARE, lambda x: 2, side(1, 0), component=1),
+        icbc.PeriodicBC(SQUARE, 0, side(0, 0)),
+        icbc.OperatorBC(SQUARE, flux, side(1, 1)),
+        icbc.PointSetOperatorBC(sensors, sensors[:, :1], lambda x, y, _: x[:, :1] * y[:, 1:]),
+        icbc.Interface2DBC(SQUARE, lambda x: x[:, 1:], side(0, 0), side(0, 1), "tangent"),
+    ]
+    edges = np.array([[x, y] for x in (0, 1) for y in (0.2, 0.7)] + [[0.3, 0], [0.3, 1], [0.6, 1]])
+    net = dde.nn.FNN([4, 5, 2], "tanh", "Glorot normal")
+    net.apply_feature_transform(lambda x: jnp.concatenate([x, x**2], -1))
+    net.apply_output_transform(lambda x, y: x + 3 * y)
+    data = dde.data.PDE(SQUARE, pde, conditions, anchors=edges)
+    model = compiled(data, net=net, loss_weights=[1, 2, 3, 4, 5, 6, 7])
+    with pytest.warns(RuntimeWarning, match="own points"):
+        result = train(model, 3, progress=False)
+    for position, field in ((0, "first"), (-1, "last")):
+        ours = {name: 2 * getattr(term, field) for name, term in result.terms.items()}
+        theirs = model.losshistory.loss_train[position]
+        np.testing.assert_allclose(list(ours.values()), [*theirs[2:], sum(theirs[:2])], rtol=1e-4)
+
+
+def ode(*conditions, pde=growth, **options):
+    return dde.data.PDE(LINE, pde, list(conditions), 8, 2, **options)
+
+
+def regularised():
+    return dde.nn.FNN([1, 4, 1], "tanh", "Glorot normal", regularization=["l2", 0.1])
+
+
+REFUSED = {
+    "NeumannBC": lambda: compiled(ode(dde.icbc.NeumannBC(LINE, lambda x: 0, is_on))),
+    "derivative_order=1": lambda: compiled(ode(dde.icbc.PeriodicBC(LINE, 0, is_on, 1))),
+    "not Function": lambda: compiled(dde.data.Function(LINE, np.sin, 4, 4)),
+    "auxiliary_var_function": lambda: compiled(ode(auxiliary_var_function=np.sin)),
+    "regularization": lambda: compiled(ode(), net=regularised()),
+    'loss="MSE"': lambda: compiled(ode(), loss=lambda zero, error: jnp.abs(error).mean()),
+    "mix its points": lambda: compiled(ode(pde=lambda x, y: y[0] - y[0].mean())),
+    "model.compile": lambda: dde.Model(ode(), regularised()),
+    "has no points": lambda: compiled(ode(dde.icbc.DirichletBC(LINE, np.sin, lambda x, on: False))),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_the_rest_is_refused_by_name(name):
+    model = REFUSED[name]()
+    with pytest.raises((NotImplementedError, ValueError), match=name):
+        train(model)
+
+
+def test_another_backend_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr(dde.backend, "backend_name", "pytorch")
+    with pytest.raises(NotImplementedError, match="pytorch.*DDE_BACKEND=jax"):
+        train(None)
