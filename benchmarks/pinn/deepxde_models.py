@@ -9,6 +9,8 @@ import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 from numpy import pi  # noqa: E402
 
+from examples.pinn import plate  # noqa: E402
+
 dde.config.set_default_float("float64")
 
 
@@ -41,15 +43,7 @@ def diffusion(**training):
 
 
 def plate_with_a_hole(**training):
-    def exact(x):
-        return np.log(np.sum(x**2, axis=1, keepdims=True)) + x[:, :1] * x[:, 1:]
-
-    def pde(x, y):
-        return dde.grad.hessian(y, x, i=0, j=0)[0] + dde.grad.hessian(y, x, i=1, j=1)[0]
-
-    plate = dde.geometry.Rectangle([-1, -1], [1, 1]) - dde.geometry.Disk([0, 0], 0.4)
-    data = dde.data.PDE(plate, pde, dde.icbc.DirichletBC(plate, exact, everywhere), 300, 100)
-    return compiled(data, [2, 20, 20, 20, 1], exact, **training)
+    return compiled(plate.problem(), [2, 20, 20, 20, 1], plate.exact, **training)
 
 
 def rotation(**training):

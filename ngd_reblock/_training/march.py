@@ -29,7 +29,8 @@ _CHECK_EVERY = 10
 _WORST_IN_ALL = 0.01  # The windows' estimated errors, added up.
 _MARGIN = 100  # A fit goes this far below `tol` if it can, since errors add up and grow.
 _WORTH_HALVING = 4  # Two halves must have half the error of the whole between them.
-_GROWTH, _GROWTH_IF_EASY = 1.25, 2.0
+_ERROR_ORDER = 4  # The power of a window's width that its error roughly follows.
+_STRETCH = 1.25  # A window may be this much longer, so as to leave no sliver at the end.
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,7 +77,6 @@ class _Try(NamedTuple):
     error: float
     size: float
     arrays: list
-    steps: int
 
 
 def march(
@@ -157,7 +157,7 @@ def _extend(fitter: "_Fitter", chain: _Chain, last: float, key: jax.Array) -> tu
     begin, width, aim, longer = chain.ends[-1], chain.width, chain.aim, None
     span = last - chain.ends[0]
     while True:
-        end = last if begin + _GROWTH * width >= last else begin + width  # With no sliver left.
+        end = last if begin + _STRETCH * width >= last else begin + width
         found, key = fitter.attempt(chain, end, key), jax.random.fold_in(key, 1)
         # Any window looks good if it is short enough, so each has only its share of the worst.
         is_usable = found.error <= max(_WORST_IN_ALL, fitter.tol) * (end - begin) / span
@@ -165,13 +165,12 @@ def _extend(fitter: "_Fitter", chain: _Chain, last: float, key: jax.Array) -> tu
             aim = min(aim, max(fitter.tol, _WORTH_HALVING * found.error))
             break
         if longer and longer.error <= _WORTH_HALVING * found.error:
-            found, aim = longer, 2 * longer.error
+            found, aim = longer, _WORTH_HALVING * longer.error
             break
         width, longer = ((end - begin) / 2, found) if is_usable else ((end - begin) / 4, None)
         if width < fitter.resolution * span and not is_usable:
             return chain, Status.NOT_CONVERGED if found.error < np.inf else Status.NONFINITE
-    is_easy = found.steps <= fitter.steps // 2
-    growth = _GROWTH_IF_EASY if is_easy else _GROWTH if width == chain.width else 1
+    growth = np.clip((aim / 2 / max(found.error, aim / _MARGIN)) ** (1 / _ERROR_ORDER), 1, 2)
     return _Chain(
         ends=np.append(chain.ends, found.end),
         errors=np.append(chain.errors, found.error),
@@ -242,7 +241,7 @@ class _Fitter:
                 error = error and error / size if error < np.inf and size > 0 else np.inf
                 if error <= self.tol / _MARGIN or run.has_failed():
                     break
-        return _Try(end, error, size, run.best[: self._count], step)
+        return _Try(end, error, size, run.best[: self._count])
 
     def network(self, chain: _Chain, index: Any) -> Tree:
         arrays = jax.tree.map(lambda x: x[index], chain.arrays)

@@ -50,7 +50,6 @@ class Progress(NamedTuple):
         return bool(np.fmin.reduce(losses) > 0.9 * np.fmin.reduce(earlier, initial=np.inf))
 
     def save(self, directory: str | Path, step: int, drawn: Tree) -> None:
-        """`drawn` is whatever came from the host, which may never give the same points again."""
         stored = self._stored(len(self.records) + 1, drawn)
         storage.write(directory, stored, step, CHECKPOINTS_KEPT, *_filters(drawn))
 

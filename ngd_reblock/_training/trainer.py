@@ -133,8 +133,8 @@ class Trainer:
         return run._replace(best_terms=self.losses(run.best))
 
     def from_host(self) -> Tree:
-        pool, held_out = self.points.pool, self.points.held_out
-        return None if pool is None else {"pool": pool, "held_out": held_out}
+        """The points that a checkpoint must hold, since `draw` may never give them again."""
+        return None if self.points.pool is None else self.points._asdict()
 
     def _term_losses(self, arrays: list, factors_at: list, batches: Tree) -> jax.Array:
         params, devices = self.params(arrays), Devices.holding(batches)

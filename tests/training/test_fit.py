@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from tests.processes import finish, start
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 QUIET = dict(key=jax.random.key(0), progress=False)
-VERSION_2 = Path(__file__).parents[1] / "checkpoints" / "v2"
+CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
 
 
 def uniform(key):
@@ -51,7 +52,11 @@ def test_an_initial_value_problem_does_not_end_at_its_trivial_solution(capsys):
     assert relative_error(mlp(result.params, times), jnp.cos(10 * times)) < 1e-5
     assert (result.status, result.stopped_by, result.steps) == (rb.Status.OK, "steps", 500)
     assert result.history["step"].tolist() == list(range(10, 501, 10))
-    assert result.held_out_loss == result.history["held_out_loss"].min()
+    assert result.held_out_loss in result.history["held_out_loss"]
+    by_term = result.history["loss/ode"] + result.history["loss/start"]
+    np.testing.assert_allclose(by_term, result.history["held_out_loss"])
+    report = r"OK after 500 steps.*\n  ode .* -> .*held-out points\n  start .*own training points\n"
+    assert re.match(report, str(result))
     assert "500/500" in capsys.readouterr().err
 
 
@@ -65,11 +70,74 @@ def test_a_resumed_fit_is_bit_for_bit_the_same(tmp_path):
             assert np.array_equal(flat(getattr(found, part)), flat(getattr(whole, part)))
 
 
-def test_a_version_2_fit_opens_whole(tmp_path):
-    shutil.copytree(VERSION_2 / "fit_run", tmp_path / "run")
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_released_fit_opens_whole_and_goes_on(version, tmp_path):
+    shutil.copytree(CHECKPOINTS / version / "fit_run", tmp_path / "run")
     opened = fit_line(steps=12, checkpoint=tmp_path / "run")
-    expected = json.loads((VERSION_2 / "expected.json").read_text())["fit_run"]
+    expected = json.loads((CHECKPOINTS / version / "expected.json").read_text())["fit_run"]
     assert flat((opened.last_params, opened.state)).tolist() == expected
+    later = fit_line(steps=40, checkpoint=tmp_path / "run")
+    assert later.history["held_out_loss"][0] == opened.history["held_out_loss"][0]
+    assert later.held_out_loss < 1e-4 * opened.held_out_loss
+
+
+def ragged(generator):
+    return lambda key: (x := generator.uniform(size=(30, 1)))[x[:, 0] < 0.8]
+
+
+def test_points_from_the_host_resume_exactly_whatever_the_generator_gives_next(tmp_path):
+    whole = fit_line(steps=33, draw=ragged(np.random.default_rng(0)))
+    fit_line(steps=17, draw=ragged(np.random.default_rng(0)), checkpoint=tmp_path)
+    resumed = fit_line(steps=33, draw=lambda key: np.random.rand(7, 1), checkpoint=tmp_path)
+    for part in ("params", "state", "history"):
+        assert np.array_equal(flat(getattr(resumed, part)), flat(getattr(whole, part)))
+    assert whole.terms["residual"].held_out
+
+
+def test_a_draw_may_index_a_numpy_mesh_or_keep_a_key_of_its_own():
+    mesh, own = np.linspace(0, 1, 999)[:, None], [jax.random.key(5)]
+
+    def from_mesh(key):
+        return mesh[jax.random.choice(key, len(mesh), (22,))]
+
+    def from_own_key(key):
+        own[0], key = jax.random.split(own[0])
+        return uniform(key)
+
+    for draw in (from_mesh, from_own_key):
+        result = fit_line(steps=60, draw=draw)
+        assert result.terms["residual"].held_out
+        np.testing.assert_allclose(result.params, [1, 2], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("target", "mean"),
+    [(lambda x: x**4, 0.2), (lambda x: 1 + 30.0 * (x < 0.02), 1.6)],
+    ids=["skewed", "with outliers"],
+)
+def test_hard_points_leave_the_least_squares_answer(target, mean):
+    def draw(key):
+        return jax.random.uniform(key, (1024,))
+
+    result = rb.fit(lambda p, x: p - target(x), 9.0, draw=draw, steps=150, **QUIET)
+    np.testing.assert_allclose([result.params, result.last_params], mean, rtol=0.05)
+
+
+def test_point_weights_choose_the_result():
+    readings = jnp.where(jnp.arange(200) % 4 == 0, -999.0, 1.0)
+    options = dict(batch=readings, point_weights=lambda p, y: 1.0 * (y > -900), steps=100)
+    result = rb.fit(lambda p, y: p - y, 0.0, **options, **QUIET)
+    assert result.params == pytest.approx(1, abs=1e-6)
+
+
+def test_the_start_is_returned_if_no_step_betters_it():
+    generator = np.random.default_rng(0)
+    truth, x = generator.normal(size=50), generator.normal(size=(260, 50))
+    y = x @ truth + 0.1 * generator.normal(size=260)
+    points = dict(batch=(x[:60], y[:60]), held_out=(x[60:], y[60:]))
+    result = rb.fit(lambda p, z: z[0] @ p - z[1], truth, steps=50, **points, **QUIET)
+    assert np.array_equal(result.params, truth)
+    assert result.held_out_loss == pytest.approx(np.mean((x @ truth - y)[60:] ** 2) / 2)
 
 
 def test_each_way_of_stopping():
