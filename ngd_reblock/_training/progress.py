@@ -38,10 +38,10 @@ class Progress(NamedTuple):
         return max(int(self.state.skipped), int(self.state.stuck)) >= TOO_MANY
 
     def pace(self, losses: np.ndarray) -> np.ndarray:
-        """The factor by which the lowest of `losses`, one for each mark, fell in the last half."""
+        """The lowest of `losses`, a row for each mark, over that before the run's last quarter."""
         marks, lowest = self.marks, np.fmin.accumulate(losses)
-        halfway = min(int(np.searchsorted(marks, marks[-1] / 2)), max(len(marks) - 2, 0))
-        return lowest[-1] / np.maximum(lowest[halfway], np.finfo(float).tiny)
+        before = min(int(np.searchsorted(marks, 0.75 * marks[-1])), max(len(marks) - 2, 0))
+        return lowest[-1] / np.maximum(lowest[before], np.finfo(float).tiny)
 
     def stalled(self, steps: int, weights: np.ndarray) -> bool:
         """Whether the last so many steps failed to lower the held-out loss by a tenth."""

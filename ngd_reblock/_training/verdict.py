@@ -21,6 +21,7 @@ from ngd_reblock._training.trainer import Trainer
 
 _FAR = 1e3  # Between losses, and so thirtyfold between residuals.
 _HARDLY = 0.9
+_FALLING = 0.7  # In the last quarter of the run, so about a halving in its last half.
 _FEWEST_IN_A_NETWORK = 17  # A formula with a few constants is not expected to reach zero.
 _PROBED_POINTS = 8
 _MENDS = (
@@ -37,7 +38,7 @@ class TermLoss(NamedTuple):
 
 
 def term_losses(trainer: Trainer, run: Progress) -> dict[str, TermLoss]:
-    columns = (run.terms[0], run.best_terms, run.pace(run.terms) < 1 / 2)
+    columns = (run.terms[0], run.best_terms, run.pace(run.terms) < _FALLING)
     unseen = trainer.points.unseen(trainer.residual_fn)
     return dict(zip(trainer.names, map(TermLoss, *(c.tolist() for c in columns), unseen)))
 
@@ -73,7 +74,7 @@ def judge(
             status = Status.OK if is_met or tol is None else Status.NOT_CONVERGED
             if any(term.falling for term in terms.values()):
                 return status, None, "More steps should lower the loss further."
-            return status, None, "More steps will not help. More points or a larger model may."
+            return status, None, "More steps will hardly help. More points or a larger model may."
         status, fault = Status.NOT_CONVERGED, found
     return status, fault, fault
 
@@ -116,8 +117,7 @@ def _stuck(trainer: Trainer, run: Progress, terms: Mapping[str, TermLoss]) -> st
 
     def fault(is_noisy: np.ndarray) -> str | None:
         own = np.where(is_noisy, 0, weights)
-        with np.errstate(invalid="ignore"):
-            foreseen = last @ own * run.pace(run.terms @ own)
+        foreseen = last @ own * run.pace(run.terms @ own) ** 2  # After half as many steps again.
         if foreseen > max(blank @ weights / _FAR, last @ (weights - own)):
             name, share = trainer.names[np.argmax(last * own)], last @ own / (blank @ weights)
             return (
