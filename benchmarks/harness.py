@@ -7,6 +7,7 @@ import re
 import resource
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -46,10 +47,29 @@ def steady(function, repeats=5):
     return float(np.median([clock(function) for _ in range(repeats)]))
 
 
+def take_turns(contenders, least, most=0, seconds=0):
+    """By name, the results of calling each in turn, so that drift in the machine touches all alike.
+
+    There are `least` rounds, and up to `most` while `seconds` last. One out of memory drops out.
+    """
+    results, started = {name: [] for name in contenders}, time.perf_counter()
+    for turn in range(max(least, most)):
+        if turn >= least and time.perf_counter() - started > seconds:
+            break
+        for name in list(results):
+            try:
+                results[name].append(contenders[name]())
+            except (MemoryError, jax.errors.JaxRuntimeError) as error:
+                if "memory" not in repr(error).lower():
+                    raise
+                del results[name]
+    return results
+
+
 def side_by_side(functions, repeats=5):
-    """`steady` for each function, taking turns so that drift in the machine touches all alike."""
-    times = [[clock(function) for function in functions] for _ in range(repeats + 1)]
-    return np.median(times[1:], axis=0).tolist()
+    """`steady` for each function, in turns."""
+    times = take_turns({i: partial(clock, f) for i, f in enumerate(functions)}, repeats + 1)
+    return [float(np.median(times[i][1:])) for i in range(len(functions))]
 
 
 def compile_time(function):

@@ -7,7 +7,7 @@ import importlib.metadata
 import os
 import platform
 import sys
-import time
+from functools import partial
 
 # Two contenders share the device, so neither may claim most of its memory at the start.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -79,21 +79,11 @@ def step_times(make, peers, seconds):
     ours.state.n_samples, samples = 256, ours.state.n_samples
     ours.run(large.HEAD_START, show_progress=False)
     ours.state.n_samples = samples
-    drivers, times = {OURS: ours}, {OURS: []}
+    drivers = {OURS: ours} | {name: make(name) for name in peers}
     for name in peers:
-        drivers[name], times[name] = make(name), []
         cases.load_parameters(drivers[name].state, ours.state.parameters)
-    started = time.perf_counter()
-    for _ in range(10):
-        for name, driver in list(drivers.items()):
-            try:
-                times[name].append(cases.step_less_compiling(driver))
-            except jax.errors.JaxRuntimeError as error:
-                if name == OURS or "memory" not in str(error).lower():
-                    raise
-                del drivers[name], times[name]
-        if time.perf_counter() - started > seconds:
-            break
+    steps = {name: partial(cases.step_less_compiling, driver) for name, driver in drivers.items()}
+    times = harness.take_turns(steps, 1, 10, seconds)
     return {name: float(np.median(taken[1:] or taken)) for name, taken in times.items()}
 
 

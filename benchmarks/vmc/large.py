@@ -7,6 +7,7 @@ import contextlib
 import math
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import netket as nk
@@ -23,7 +24,7 @@ SETTINGS = dict(diag_shift=1e-4, momentum=0.9)
 RATE = 0.004
 HEAD_START = 10  # Steps of training first, since passes are easiest at random weights.
 LONG_STEP = 60  # Seconds. Such a step is taken once, and its compiling is subtracted.
-TURN = 15  # Seconds of steps in a row. Each contender has two turns.
+SECONDS_EACH = 30
 PEERS = {
     "VMC_SR, on the fly": dict(on_the_fly=True, chunk_size_bwd=128),
     "VMC_SR, dense kernel": dict(on_the_fly=False, chunk_size_bwd=32),
@@ -118,23 +119,15 @@ def measure(case, samples, names, start):
     """Each one's parts of a step, compile time, peak memory and plan. Short steps take turns."""
     with contextlib.ExitStack() as stack:
         processes = {name: stack.enter_context(harness.new_process()) for name in names}
-        steps = {}
         for name, process in processes.items():
             process.apply(set_up, (name, case.model, samples, start))
-            with contextlib.suppress(MemoryError, jax.errors.JaxRuntimeError):
-                steps[name] = [process.apply(step)]
-        for _ in range(2):
-            for name, taken in steps.items():
-                seconds = sum(taken[0][:3])
-                for _ in range(min(math.ceil(TURN / seconds), 5) if seconds < LONG_STEP else 0):
-                    taken.append(processes[name].apply(step))
+        steppers = {name: partial(process.apply, step) for name, process in processes.items()}
+        first = harness.take_turns(steppers, 1)
+        short = {name: steppers[name] for name, (one,) in first.items() if sum(one[:3]) < LONG_STEP}
+        later = first | harness.take_turns(short, 2, 10, SECONDS_EACH * len(short))
         return {
-            name: (
-                np.median(taken[1:] or taken, 0)[:3],
-                taken[0][3],
-                *processes[name].apply(describe),
-            )
-            for name, taken in steps.items()
+            name: (np.median(later[name], 0)[:3], one[3], *processes[name].apply(describe))
+            for name, (one,) in first.items()
         }
 
 

@@ -7,6 +7,7 @@ import math
 import multiprocessing
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -54,20 +55,13 @@ def measure(contenders, patience=None):
         processes = [stack.enter_context(harness.new_process()) for _ in contenders]
         for ready in [p.apply_async(set_up, c) for p, c in zip(processes, contenders)]:
             ready.get()
-        compiling, times = {}, {}
+        compiling = {}
         for process in processes:
             try:
-                compiling[process], times[process] = (
-                    process.apply_async(first_step).get(patience),
-                    [],
-                )
+                compiling[process] = process.apply_async(first_step).get(patience)
             except (multiprocessing.TimeoutError, MemoryError):
                 process.terminate()
-        for turn in range(30):
-            if turn >= 3 and sum(map(sum, times.values())) > 20:
-                break
-            for process, spent in times.items():
-                spent.append(process.apply(step))
+        times = harness.take_turns({p: partial(p.apply, step) for p in compiling}, 3, 30, 20)
         return np.array(
             [
                 (np.median(times[p]), compiling[p], p.apply(harness.peak_memory))

@@ -36,9 +36,9 @@ def fastest_mode(problem):
     """Among those with the smaller matrix. On a CPU, on the fly is very slow on convolutions."""
     is_wide = problem.samples is not None and problem.state(0).n_parameters > problem.samples
     modes = [mode for mode, settings in MODES.items() if settings["use_ntk"] == is_wide]
-    drivers = {mode: peer(problem, mode) for mode in modes}
-    turns = [[step_less_compiling(driver) for driver in drivers.values()] for _ in range(2)]
-    return modes[np.argmin(np.min(turns, 0))]
+    steps = {mode: partial(step_less_compiling, peer(problem, mode)) for mode in modes}
+    times = harness.take_turns(steps, 2)
+    return min(times, key=lambda mode: min(times[mode]))
 
 
 class Run:
