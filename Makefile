@@ -11,7 +11,8 @@ test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cluster" $(TESTS)
 
 test-adapters: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2 tests/optax tests/training tests/vmc tests/netket tests/storage $(TESTS)
+	$(BIN)/python -m pytest -n 2 tests/optax tests/training tests/deepxde tests/vmc tests/netket \
+		tests/storage $(TESTS)
 
 # Run it with the oldest Python that the package supports: old releases have no wheels for new ones.
 test-lowest:
@@ -20,7 +21,8 @@ test-lowest:
 	$(MAKE) test-adapters VENV=.venv-lowest PIP_OPTIONS="--constraint .venv-lowest/bounds.txt"
 
 BENCH ?= core.network_step core.speed core.row_budget vmc.step vmc.large vmc.energy vmc.quality \
-	vmc.varbench vmc.rates vmc.examples vmc.molecules pinn.defaults pinn.hard pinn.step pinn.peers devices
+	vmc.varbench vmc.rates vmc.examples vmc.molecules pinn.defaults pinn.hard pinn.step pinn.peers \
+	pinn.marching pinn.adapter devices
 
 bench: $(VENV)/.has-benchmarks
 	set -e; for part in $(BENCH); do $(BIN)/python -m benchmarks.$$part $(if $(FULL),--full); done

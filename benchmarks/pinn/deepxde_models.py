@@ -4,12 +4,12 @@ import os
 
 os.environ["DDE_BACKEND"] = "jax"
 
-import deepxde as dde  # noqa: E402
-import jax.numpy as jnp  # noqa: E402
-import numpy as np  # noqa: E402
-from numpy import pi  # noqa: E402
+import deepxde as dde
+import jax.numpy as jnp
+import numpy as np
+from numpy import pi
 
-from examples.pinn import plate  # noqa: E402
+from examples.pinn import plate
 
 dde.config.set_default_float("float64")
 

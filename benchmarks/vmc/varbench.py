@@ -3,6 +3,8 @@
 Whoever has had the least time takes the next step. Both average over the same last part of it.
 """
 
+from functools import partial
+
 import jax
 import matplotlib.pyplot as plt
 import netket as nk

@@ -4,12 +4,12 @@ import os
 
 os.environ["DDE_BACKEND"] = "jax"
 
-import deepxde as dde  # noqa: E402
-import matplotlib.pyplot as plt  # noqa: E402
-import numpy as np  # noqa: E402
+import deepxde as dde
+import matplotlib.pyplot as plt
+import numpy as np
 
-from examples import common  # noqa: E402
-from ngd_reblock.deepxde import train  # noqa: E402
+from examples import common
+from ngd_reblock.deepxde import train
 
 plate = dde.geometry.Rectangle([-1, -1], [1, 1]) - dde.geometry.Disk([0, 0], 0.4)
 

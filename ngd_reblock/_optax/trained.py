@@ -55,7 +55,9 @@ def refuse_whole_guesses(residual_fn: ResidualFns, params: Tree, batch: Tree, ma
 
     def is_a_quantity(position: int) -> bool:
         def first_residuals(value: jax.Array) -> jax.Array:
-            moved = structure.unflatten([*values[:position], value, *values[position + 1 :]])
+            moved = jax.tree.unflatten(
+                structure, [*values[:position], value, *values[position + 1 :]]
+            )
             found = [
                 term.function(moved, jax.tree.map(lambda x: x[0], term.points))
                 for term in loss_terms(residual_fn, batch)

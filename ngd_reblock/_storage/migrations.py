@@ -34,7 +34,7 @@ _NOT_MEASURED_BEFORE_3 = ("['progress'].terms", "['progress'].best_terms")
 
 def added_since(version: int, paths: Collection[str]) -> dict[str, float]:
     """Those of a state's `paths` that format `version` lacks, each with the value to fill it."""
-    new = {}
+    new: dict[str, float] = {}
     if version < 2:
         mark = _IN_EVERY_OPTAX_STATE
         states = [path.removesuffix(mark) for path in paths if path.endswith(mark)]

@@ -39,7 +39,8 @@ class Trainer:
                 "fit works on whole batches. For stream_steps, write a loop on reblock."
             )
         # The run has warnings of its own.
-        self._settings = settings = {"weights": "auto"} | settings | {"warn": False}
+        settings = {"weights": "auto"} | settings | {"warn": False}
+        self._settings: dict[str, Any] = settings
         self._tx = reblock(**settings)
         self.residual_fn, self.points = residual_fn, points
         self.names = ["residual"] if callable(residual_fn) else sorted(residual_fn)

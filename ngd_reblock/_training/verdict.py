@@ -23,10 +23,15 @@ _FAR = 1e3  # Between losses, and so thirtyfold between residuals.
 _HARDLY = 0.9
 _FALLING = 0.7  # In the last quarter of the run, so about a halving in its last half.
 _FEWEST_IN_A_NETWORK = 17  # A formula with a few constants is not expected to reach zero.
+_BIAS = 0.1  # The mean's share of the loss. By chance it is about one over the number of points.
 _PROBED_POINTS = 8
 _MENDS = (
     "Scale the inputs, the output and each residual to be of order one, and use float64. Then try "
     "more points or a larger network, or rb.march if the problem runs over a long time."
+)
+_NEVER_FINITE = (
+    "The held-out loss was NaN or Inf at every check, so the fit has not been judged. Keep the "
+    "points out of where residual_fn is not finite."
 )
 
 
@@ -58,13 +63,7 @@ def judge(
     if (skipped := int(run.state.skipped)) >= min(alarms.TOO_MANY, int(run.state.count)):
         status, fault = Status.NONFINITE, alarms.skips_message(skipped)
     elif not np.isfinite(run.records[:, COLUMNS.index("held_out_loss")]).any():
-        status, fault = (
-            Status.NONFINITE,
-            (
-                "The held-out loss was NaN or Inf at every check, so the fit has not been judged. "
-                "Keep the points out of where residual_fn is not finite."
-            ),
-        )
+        status, fault = Status.NONFINITE, _NEVER_FINITE
     elif int(run.state.stuck) >= alarms.TOO_MANY:
         status, fault = Status.NOT_CONVERGED, alarms.REFUSALS
     else:
@@ -127,7 +126,8 @@ def _stuck(trainer: Trainer, run: Progress, terms: Mapping[str, TermLoss]) -> st
         *others, top = np.argsort(losses := last * given)
         name, is_high = trainer.names[top], losses[top] > blank @ given / _FAR**2
         is_stuck = is_high and not (terms[name].falling or is_noisy[top])
-        if is_stuck and others and losses[top] > _FAR * losses[others[-1]]:
+        is_apart = others and losses[top] > _FAR * losses[others[-1]]
+        if is_stuck and is_apart and _is_one_sided(trainer, run.best, top):
             return (
                 f"The term {name!r} is stuck at {last[top]:.1e}, far above the others, so the "
                 f"solution may be far off. {_MENDS}"
@@ -138,6 +138,18 @@ def _stuck(trainer: Trainer, run: Progress, terms: Mapping[str, TermLoss]) -> st
         return None
     found = loss_terms(trainer.residual_fn, run.batch)
     return fault(np.array([_holds_readings(trainer, run.best, term) for term in found]))
+
+
+def _is_one_sided(trainer: Trainer, arrays: list, position: int) -> bool:
+    """Terms differ in units, so a high one may only ripple about zero, and that averages out."""
+    batch = jax.tree.map(lambda x: x[0], trainer.points.held_out)
+    term = loss_terms(trainer.residual_fn, batch)[position]
+
+    def at(arrays: list, point: jax.Array) -> jax.Array:
+        return flat_residual(term.function(trainer.params(arrays), point))
+
+    found = jax.jit(jax.vmap(at, (None, 0)))(arrays, term.points)
+    return bool(jnp.sum(found.mean(axis=0) ** 2) > _BIAS * jnp.sum(jnp.mean(found**2, axis=0)))
 
 
 def _holds_readings(trainer: Trainer, arrays: list, term: Term) -> bool:

@@ -92,12 +92,10 @@ class Evolution:
         frame = params["window"]
 
         def seen_from(begin: Any, time: Any) -> tuple[Field, jax.Array]:
-            u = self.field(params["network"], begin, frame.width)
+            u, there = self.field(params["network"], begin, frame.width), at_time(point, time)
             if extra is None:
-                return u, at_time(point, time)
-            return lambda z: u(z) + extra(z, (time_of(z) - time) / frame.width), at_time(
-                point, time
-            )
+                return u, there
+            return lambda z: u(z) + extra(z, (time_of(z) - time) / frame.width), there
 
         if name != START:
             time = frame.begin + frame.width * time_of(point)

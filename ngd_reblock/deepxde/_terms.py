@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import deepxde as dde
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock._machine.compiling import Frozen
@@ -58,7 +57,7 @@ def condition(model: Any, bc: Any, like: Tree) -> Term:
     def with_values(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return x, column(on(bc.func, x) if len(x) else 0, x)
 
-    def is_a(*kinds: type) -> bool:
+    def is_a(*kinds: Any) -> bool:
         """A subclass with an error of its own is something else."""
         return any(kind.error is other.error for other in kinds)
 

@@ -107,9 +107,9 @@ def _residuals(model: Any, terms: dict[str, Term], params: Tree, own: Tree) -> d
     _, theirs = model.outputs_losses_train(params, _as_floats(model.data.train_x), None)
     if (differs := ~np.isclose(ours, theirs, rtol=1e-2, atol=1e-12, equal_nan=True)).any():
         raise NotImplementedError(
-            f"The model's loss for {names[differs.argmax()]!r} is not the mean square of a residual "
-            'at each point, which train needs. Compile it with loss="MSE", and let no function '
-            "mix its points, as a mean over them does."
+            f"The model's loss for {names[differs.argmax()]!r} is not the mean square of a "
+            'residual at each point, which train needs. Compile it with loss="MSE", and let no '
+            "function mix its points, as a mean over them does."
         )
 
     def scaled(name: str, params: Tree, point: Tree) -> list[jax.Array]:
