@@ -68,7 +68,7 @@ def judge(
         status, fault = Status.NOT_CONVERGED, alarms.REFUSALS
     else:
         is_met = tol is not None and trainer.best_loss(run) <= tol
-        found = _overfit(trainer, run, terms) or (None if is_met else _stuck(trainer, run, terms))
+        found = _overfit(trainer, run, terms) or (None if is_met else _stuck(trainer, run))
         if found is None:
             status = Status.OK if is_met or tol is None else Status.NOT_CONVERGED
             if any(term.falling for term in terms.values()):
@@ -104,7 +104,7 @@ def _overfit(trainer: Trainer, run: Progress, terms: Mapping[str, TermLoss]) -> 
     )
 
 
-def _stuck(trainer: Trainer, run: Progress, terms: Mapping[str, TermLoss]) -> str | None:
+def _stuck(trainer: Trainer, run: Progress) -> str | None:
     weights, given = trainer.weights(run), trainer.given_weights
     first, last = run.terms[0], run.best_terms
     blank = trainer.losses(trainer.scaled(run.best, 0), factors_at=run.best)
@@ -124,10 +124,10 @@ def _stuck(trainer: Trainer, run: Progress, terms: Mapping[str, TermLoss]) -> st
                 f"with all parameters at zero, so the solution may be far off. {_MENDS}"
             )
         *others, top = np.argsort(losses := last * given)
-        name, is_high = trainer.names[top], losses[top] > blank @ given / _FAR**2
-        is_stuck = is_high and not (terms[name].falling or is_noisy[top])
-        is_apart = others and losses[top] > _FAR * losses[others[-1]]
-        if is_stuck and is_apart and _is_one_sided(trainer, run.best, top):
+        high = max(blank @ given / _FAR**2, _FAR * losses[others[-1]]) if others else np.inf
+        is_high = losses[top] * run.pace(run.terms[:, top]) ** 2 > high and not is_noisy[top]
+        if is_high and _is_one_sided(trainer, run.best, top):
+            name = trainer.names[top]
             return (
                 f"The term {name!r} is stuck at {last[top]:.1e}, far above the others, so the "
                 f"solution may be far off. {_MENDS}"
