@@ -3,6 +3,7 @@
 import ast
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -35,7 +36,10 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "page.py"
     script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
-    assert runpy.run_path(str(script))
+    if "import quantax" in script.read_text():  # It cannot run under the mesh that NetKet sets.
+        subprocess.run([sys.executable, script], check=True)
+    else:
+        assert runpy.run_path(str(script))
 
 
 def run_example(module, arguments, monkeypatch, capsys):

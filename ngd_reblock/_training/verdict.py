@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock._optax import alarms
+from ngd_reblock._optax.points import joined
 from ngd_reblock._status import Status
 from ngd_reblock._tracing.terms import Term, flat_residual, loss_terms
 from ngd_reblock._training.held_out import stacked
@@ -23,7 +24,8 @@ _FAR = 1e3  # Between losses, and so thirtyfold between residuals.
 _HARDLY = 0.9
 _FALLING = 0.7  # In the last quarter of the run, so about a halving in its last half.
 _FEWEST_IN_A_NETWORK = 17  # A formula with a few constants is not expected to reach zero.
-_BIAS = 0.1  # The mean's share of the loss. By chance it is about one over the number of points.
+_BIAS = 0.1  # The residual's mean over its size. By chance it is about 1 / sqrt(points).
+_FEW_ROWS = 50  # A step fits so few exactly, and can undo what the steps before it fitted.
 _PROBED_POINTS = 8
 _MENDS = (
     "Scale the inputs, the output and each residual to be of order one, and use float64. Then try "
@@ -84,7 +86,7 @@ def _overfit(trainer: Trainer, run: Progress, terms: Mapping[str, TermLoss]) -> 
         return None
     mend = "Pass draw=, a function that gives fresh points for each key, or use many more points."
     if not any(term.held_out for term in terms.values()):
-        rows = sum(_row_count(trainer, run, t) for t in loss_terms(trainer.residual_fn, run.batch))
+        rows = _row_count(trainer, run)
         if rows > (count := trainer.parameter_count) or count < _FEWEST_IN_A_NETWORK:
             return None
         return (
@@ -113,15 +115,18 @@ def _stuck(trainer: Trainer, run: Progress) -> str | None:
         return f"The loss has hardly moved, so this is no solution. Try more steps. {_MENDS}"
     if trainer.parameter_count < _FEWEST_IN_A_NETWORK:
         return None
+    limit, mends = _FAR, _MENDS
+    if (rows := _row_count(trainer, run)) < min(_FEW_ROWS, trainer.parameter_count):
+        limit, mends = _FAR**2, f"A step has only {rows} residuals, so draw a few hundred points."
 
     def fault(is_noisy: np.ndarray) -> str | None:
         own = np.where(is_noisy, 0, weights)
         foreseen = last @ own * run.pace(run.terms @ own) ** 2  # After half as many steps again.
-        if foreseen > max(blank @ weights / _FAR, last @ (weights - own)):
+        if foreseen > max(blank @ weights / limit, last @ (weights - own)):
             name, share = trainer.names[np.argmax(last * own)], last @ own / (blank @ weights)
             return (
                 f"The loss, most of it in {name!r}, is levelling off at {share:.1e} of its value "
-                f"with all parameters at zero, so the solution may be far off. {_MENDS}"
+                f"with all parameters at zero, so the solution may be far off. {mends}"
             )
         *others, top = np.argsort(losses := last * given)
         high = max(blank @ given / _FAR**2, _FAR * losses[others[-1]]) if others else np.inf
@@ -142,14 +147,15 @@ def _stuck(trainer: Trainer, run: Progress) -> str | None:
 
 def _is_one_sided(trainer: Trainer, arrays: list, position: int) -> bool:
     """Terms differ in units, so a high one may only ripple about zero, and that averages out."""
-    batch = jax.tree.map(lambda x: x[0], trainer.points.held_out)
-    term = loss_terms(trainer.residual_fn, batch)[position]
+    term = loss_terms(trainer.residual_fn, joined(trainer.points.held_out))[position]
 
     def at(arrays: list, point: jax.Array) -> jax.Array:
         return flat_residual(term.function(trainer.params(arrays), point))
 
-    found = jax.jit(jax.vmap(at, (None, 0)))(arrays, term.points)
-    return bool(jnp.sum(found.mean(axis=0) ** 2) > _BIAS * jnp.sum(jnp.mean(found**2, axis=0)))
+    over_points = jax.jit(lambda arrays, x: jax.lax.map(partial(at, arrays), x, batch_size=256))
+    found = over_points(arrays, term.points)
+    bias = jnp.linalg.norm(found.mean(axis=0)) / jnp.sqrt(jnp.mean(found**2, axis=0).sum())
+    return bool(bias > _BIAS)
 
 
 def _holds_readings(trainer: Trainer, arrays: list, term: Term) -> bool:
@@ -171,8 +177,9 @@ def _holds_readings(trainer: Trainer, arrays: list, term: Term) -> bool:
     return bool(jnp.any((here == there).all(axis=0) & (here != 0).any(axis=0)))
 
 
-def _row_count(trainer: Trainer, run: Progress, term: Term) -> int:
-    def at(point: jax.Array) -> jax.Array:
-        return flat_residual(term.function(trainer.params(run.best), point))
+def _row_count(trainer: Trainer, run: Progress) -> int:
+    def rows(term: Term) -> int:
+        at = partial(term.function, trainer.params(run.best))
+        return jax.eval_shape(jax.vmap(lambda point: flat_residual(at(point))), term.points).size
 
-    return jax.eval_shape(jax.vmap(at), term.points).size
+    return sum(map(rows, loss_terms(trainer.residual_fn, run.batch)))
