@@ -43,6 +43,20 @@ def test_a_wrong_solution_is_not_ok(rates, start, end, message):
     assert "rb.march" in str(result)
 
 
+def test_a_fit_with_too_few_points_in_a_step_says_so():
+    def pde(params, x):
+        return jax.hessian(mlp, 1)(params, x) / 20**2 + jnp.sin(20 * x)
+
+    def draw(key):
+        return {"pde": jax.random.uniform(key, (12, 1), minval=-1), "ends": jnp.zeros((1, 1))}
+
+    with pytest.warns(RuntimeWarning, match="only 13 residuals"):
+        result = rb.fit(
+            {"pde": pde, "ends": mlp}, mlp_params([1, 12, 12, 1]), draw=draw, steps=200, **QUIET
+        )
+    assert result.status == rb.Status.NOT_CONVERGED
+
+
 def test_a_right_solution_is_ok_and_so_is_a_second_fit_that_cannot_better_it():
     problem = (lambda y, t: [-y[0]], [1.0], 2)
     first = initial_value_problem(*problem)
