@@ -52,9 +52,9 @@ class Floor(NamedTuple):
         mark, stall = trees.where(progressed, (typical, 0), (self.mark, self.stall + 1))
         calm = jnp.where(loss <= last_loss, self.calm + 1, 0)
 
-        lowered = jnp.where(calm > _LONG_CALM, _DECAY_IN_A_CALM, _DECAY) * self.multiple
         crept = jnp.minimum(_RISE_IN_A_STALL * jnp.maximum(self.multiple, wanted), _HIGHEST)
-        usual = jnp.where(stall > _LONG_STALL, crept, lowered)
+        usual = jnp.where(stall > _LONG_STALL, crept, _DECAY * self.multiple)
+        usual = jnp.where(calm > _LONG_CALM, _DECAY_IN_A_CALM * self.multiple, usual)
         most = _HIGHEST * jnp.minimum(trees.ratio(loss, _GRAVE * highest), 1)
         raised = jnp.minimum(_RISE * jnp.maximum(self.multiple, wanted), most)
         jumped = trees.ratio(loss, self.typical) > _JUMP

@@ -21,7 +21,7 @@ from ngd_reblock._rows.vectors import Vector
 _SMALL_LEAF = 16
 _LARGE_VALUE = 10.0
 _TALLEST_COLUMN = 100.0  # In units of the median column.
-_WIDEST_RANGE = _TALLEST_COLUMN**2  # The shortest is as far below the median.
+_WIDEST_RANGE = 1e6  # From the tallest column to the shortest. Its square is still above rounding.
 _PROBES = 8
 _STEPS_BETWEEN_PROBES = 16
 _UPHEAVAL = 30.0

@@ -63,12 +63,14 @@ def floors(losses, start=1.0):
 @given(log_scale=st.floats(-30, 30))
 def test_the_floor_falls_but_for_a_jump_or_a_stall_at_any_scale(log_scale):
     steps = np.arange(200)
-    level = 10**log_scale * (1 + 0.01 * (steps % 2))
-    assert not floors(level, start=0.0).any()
-    np.testing.assert_allclose(floors(level), 0.97**steps)
-    assert floors(level * np.where(steps == 150, 25, 1))[151] == pytest.approx(30 * 0.97**150)
-    assert len(set(floors(level * np.where(steps < 5, 1e6, 1))[120:].tolist())) == 1
-    assert floors(level * 0.98**steps)[60] < 1e-6
+    level = 10**log_scale * (1 + 0.1 * (steps % 2))
+    falling = level * 0.98**steps
+    assert not floors(falling, start=0.0).any()
+    np.testing.assert_allclose(floors(falling), 0.97**steps)
+    assert floors(falling * np.where(steps == 150, 30, 1))[151] == pytest.approx(30 * 0.97**150)
+    assert floors(level)[50] < 0.3 < floors(level)[99] == 1
+    # On fixed points a plateau still falls at every step, and more damping would only prolong it.
+    assert floors(10**log_scale * 0.9999**steps)[199] < 1e-20
 
 
 def test_a_batch_that_misses_a_front_is_damped_like_those_that_found_it():

@@ -45,12 +45,12 @@ def test_a_wrong_solution_is_not_ok(rates, start, end, message):
 
 def test_a_fit_with_too_few_points_in_a_step_says_so():
     def pde(params, x):
-        return jax.hessian(mlp, 1)(params, x) / 20**2 + jnp.sin(20 * x)
+        return jax.hessian(mlp, 1)(params, x) / 8**2 + jnp.sin(8 * x)
 
     def draw(key):
-        return {"pde": jax.random.uniform(key, (12, 1), minval=-1), "ends": jnp.zeros((1, 1))}
+        return {"pde": jax.random.uniform(key, (6, 1), minval=-1), "ends": jnp.zeros((1, 1))}
 
-    with pytest.warns(RuntimeWarning, match="only 13 residuals"):
+    with pytest.warns(RuntimeWarning, match="only 7 residuals"):
         result = rb.fit(
             {"pde": pde, "ends": mlp}, mlp_params([1, 12, 12, 1]), draw=draw, steps=200, **QUIET
         )
