@@ -30,7 +30,7 @@ def initial_value_problem(rates, start, end, params=None, steps=200):
 @pytest.mark.parametrize(
     ("rates", "start", "end", "message"),
     [
-        (lambda y, t: [jnp.cos(3 * t)], [0.0], 300, "hardly moved"),
+        (lambda y, t: [jnp.cos(3 * t)], [0.0], 300, "hardly moved|levelling off"),
         (lambda y, t: [y[1], -y[0]], [1.0, 0.0], 200, "'ode', is levelling off"),
         (lambda y, t: robertson(y), [1.0, 0.0, 0.0], 40, "'ode' is stuck"),
     ],
@@ -41,6 +41,12 @@ def test_a_wrong_solution_is_not_ok(rates, start, end, message):
         result = initial_value_problem(rates, start, end)
     assert (len(caught), result.status) == (1, rb.Status.NOT_CONVERGED)
     assert "rb.march" in str(result)
+
+
+def test_a_run_that_hardly_moved_is_not_ok():
+    xs = np.random.default_rng(0).normal(size=(60, 3))
+    with pytest.warns(RuntimeWarning, match="hardly moved"):
+        rb.fit(lambda p, x: x @ p - x[0], jnp.zeros(3), batch=xs, steps=9, damping=1e6, **QUIET)
 
 
 def test_a_fit_with_too_few_points_in_a_step_says_so():
