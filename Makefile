@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-adapters test-lowest lint bench
+.PHONY: demo test test-slow test-adapters test-lowest lint bench
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python -m examples.vmc.heisenberg
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cluster" $(TESTS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cluster and not slow" $(TESTS)
+
+test-slow: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(TESTS)
 
 test-adapters: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 tests/optax tests/training tests/deepxde tests/vmc tests/netket \

@@ -29,8 +29,15 @@ LAYERS = [
     {"_training"},
     {"netket", "deepxde"},
 ]
+SIZES = {
+    "vmc.transformer": ["--samples", 16],
+    "vmc.heisenberg_6x6": ["--samples", 256],
+    "vmc.j1j2_6x6": ["--samples", 256],
+    "pinn.predator_and_prey": ["--steps", 300, "--end", 1],  # No window passes in two steps.
+}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -48,6 +55,7 @@ def run_example(module, arguments, monkeypatch, capsys):
     return capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
 @pytest.mark.parametrize(
     "module",
@@ -58,13 +66,13 @@ def run_example(module, arguments, monkeypatch, capsys):
     ],
 )
 def test_examples_print_an_error_and_save_a_plot(module, tmp_path, monkeypatch, capsys):
-    samples = {"vmc.transformer": 16, "vmc.heisenberg_6x6": 256, "vmc.j1j2_6x6": 256}
-    few = ["--samples", samples[module]] if module in samples else []
-    printed = run_example(module, ["--steps", 2, "--output", tmp_path, *few], monkeypatch, capsys)
+    arguments = ["--steps", 2, "--output", tmp_path, *SIZES.get(module, [])]
+    printed = run_example(module, arguments, monkeypatch, capsys)
     assert re.search(r"error.*\d\.\d\de[-+]\d\d", printed)
     assert len(list(tmp_path.glob("*.png"))) == 1
 
 
+@pytest.mark.slow
 def test_the_report_times_nothing_unless_the_update_is_netkets(tmp_path, monkeypatch, capsys):
     from benchmarks import report
 
@@ -80,10 +88,12 @@ def wrongly_shifted(*arguments, diag_shift, **settings):
     return ngd_reblock.netket.VMC_ReBlocK(*arguments, diag_shift=2 * diag_shift, **settings)
 
 
+@pytest.mark.slow
 def test_the_regression_example_fits(monkeypatch, capsys):
     assert float(run_example("regression", [], monkeypatch, capsys).split()[-1]) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["solve", "training", "vmc"])
 def test_long_examples_resume(kind, tmp_path, monkeypatch, capsys):
     arguments = ["--every", 1, "--output", tmp_path, "--resume", "--steps"]

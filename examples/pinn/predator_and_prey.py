@@ -29,15 +29,18 @@ def draw(key):
 
 
 if __name__ == "__main__":
-    options = common.start(common.parser(__doc__, steps=300))
+    parser = common.parser(__doc__, steps=300)
+    parser.add_argument("--end", type=float, default=30.0, help="the last time")
+    options = common.start(parser)
+    span = (0, options.end)
     init_key, key = jax.random.split(jax.random.key(options.seed))
     params = init_mlp(init_key, [1, 20, 20, 2])
-    result = rb.march(mlp, params, equations, span=(0, 30), draw=draw, key=key, steps=options.steps)
+    result = rb.march(mlp, params, equations, span=span, draw=draw, key=key, steps=options.steps)
     print(result)
 
     times = np.linspace(0, result.reached, 1000)
     reference = solve_ivp(
-        lambda t, y: rates(y), (0, 30), START, "DOP853", rtol=1e-12, atol=1e-12, dense_output=True
+        lambda t, y: rates(y), span, START, "DOP853", rtol=1e-12, atol=1e-12, dense_output=True
     )
     found, exact = jax.vmap(result.solution)(times[:, None]), reference.sol(times).T
     print(f"Relative L2 error: {np.linalg.norm(found - exact) / np.linalg.norm(exact):.2e}")

@@ -103,6 +103,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("machine", ["CPU", "GPU"])
 def test_the_memory_count_is_within_a_factor_of_two_of_the_compilers(machine, gigabytes):
     ratios = {}

@@ -15,6 +15,7 @@ TESTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.device_count() > 1, reason="these tests already run on several devices")
 def test_fermions_model_state_and_cached_gradients_on_four_devices():
     done = subprocess.run(
