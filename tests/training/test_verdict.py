@@ -49,18 +49,21 @@ def test_a_run_that_hardly_moved_is_not_ok():
         rb.fit(lambda p, x: x @ p - x[0], jnp.zeros(3), batch=xs, steps=9, damping=1e6, **QUIET)
 
 
-def test_a_fit_with_too_few_points_in_a_step_says_so():
-    def pde(params, x):
-        return jax.hessian(mlp, 1)(params, x) / 8**2 + jnp.sin(8 * x)
+def test_a_step_with_few_points_is_held_to_a_lower_loss():
+    def residual(p, x):
+        return jnp.cos(jnp.arange(20) * x) @ p - jnp.abs(jnp.cos(x))
 
-    def draw(key):
-        return {"pde": jax.random.uniform(key, (6, 1), minval=-1), "ends": jnp.zeros((1, 1))}
+    def fit(count):
+        def draw(key):
+            return jax.random.uniform(key, (count,), maxval=np.pi)
 
-    with pytest.warns(RuntimeWarning, match="only 7 residuals"):
-        result = rb.fit(
-            {"pde": pde, "ends": mlp}, mlp_params([1, 12, 12, 1]), draw=draw, steps=200, **QUIET
-        )
-    assert result.status == rb.Status.NOT_CONVERGED
+        return rb.fit(residual, jnp.zeros(20), draw=draw, steps=200, **QUIET)
+
+    with pytest.warns(RuntimeWarning, match="only 16 residuals"):
+        few = fit(16)
+    many = fit(64)
+    assert (few.status, many.status) == (rb.Status.NOT_CONVERGED, rb.Status.OK)
+    assert few.held_out_loss < 3 * many.held_out_loss
 
 
 def test_a_right_solution_is_ok_and_so_is_a_second_fit_that_cannot_better_it():
