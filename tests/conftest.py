@@ -1,6 +1,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # The tests are small, so nearly all of their time would go to compilers and the garbage collector.
 # These are set in the environment so that subprocesses get them too.
@@ -45,3 +46,12 @@ def machine(request):
     wanted = profile.GPU if request.config.getoption("--gpu-profile") else profile.current()
     with profile.selected(wanted):
         yield
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled kernel takes memory maps, and Linux allows a process 65,530 by default."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
