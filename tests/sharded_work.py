@@ -22,6 +22,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import ngd_reblock as rb
 import ngd_reblock.netket as rbn
 from ngd_reblock._machine import memory
+from ngd_reblock.netket._born import _first
 from tests.helpers import flat, folded_route, mlp, mlp_params, normal, relative_error
 from tests.states import SPINS, Layers, full_sum, spins
 
@@ -90,7 +91,7 @@ def netket_entry_points():
         "given matrix": rbn.solver()(sr.lhs_constructor(state).to_dense(), flat(state.parameters))[
             0
         ],
-        "born rows": source.rows(source._reader.read()).gram(),
+        "born rows": source.rows(_first(source._reader.read(), 48)).gram(),
     }
     for rows, width in (("layers", 128), ("recomputed", 32), ("rounded", 64)):
         # A tolerance of its own keeps each from a program that was compiled for another route.

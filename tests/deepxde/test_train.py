@@ -114,7 +114,7 @@ REFUSED = {
     'loss="MSE"': lambda: compiled(ode(), loss=lambda zero, error: jnp.abs(error).mean()),
     "mix its points": lambda: compiled(ode(pde=lambda x, y: y[0] - y[0].mean())),
     "model.compile": lambda: dde.Model(ode(), regularised()),
-    "has no points": lambda: compiled(ode(dde.icbc.DirichletBC(LINE, np.sin, lambda x, on: False))),
+    "has no points": lambda: compiled(ode(dde.icbc.DirichletBC(LINE, abs, lambda x, on: False))),
 }
 
 
