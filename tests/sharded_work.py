@@ -105,7 +105,8 @@ def netket_entry_points():
 
 def check_processes_agree_on_memory():
     with mock.patch.object(memory, "_own_memory", lambda: (8 + jax.process_index()) << 30):
-        assert jax.jit(lambda: memory.device_memory() >> 30)() == 8
+        jax.jit(memory.agree)()
+    assert memory.device_memory() >> 30 == 4  # The smaller, and both are on one host.
 
 
 def driver(**options):
