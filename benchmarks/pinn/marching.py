@@ -65,7 +65,7 @@ def kuramoto_sivashinsky(end):
         return along(u)(z) + a * u(z) * u_x + b * u_xx + c * u_xxxx
 
     def apply(params, z):
-        waves = jnp.arange(1, 5) * z[0]
+        waves = jnp.arange(1, 9) * z[0]
         return mlp(params, jnp.concatenate([jnp.cos(waves), jnp.sin(waves), z[1:]]))
 
     def draw(key):
@@ -82,7 +82,7 @@ def kuramoto_sivashinsky(end):
     points = np.stack(np.meshgrid(x, times, indexing="ij"), -1).reshape(-1, 2)
     equations = {"pde": pde, "start": lambda u, z: u(z) - jnp.cos(z[0]) * (1 + jnp.sin(z[0]))}
     options = dict(span=(0, end), draw=draw)
-    return apply, [9, 24, 24, 24, 1], equations, options, points, np.fft.irfft(modes, axis=0)
+    return apply, [17, 24, 24, 24, 1], equations, options, points, np.fft.irfft(modes, axis=0)
 
 
 PROBLEMS = {

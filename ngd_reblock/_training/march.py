@@ -137,11 +137,11 @@ def _extend(fitter: Fitter, chain: Chain, last: float, key: jax.Array) -> tuple[
         found, key = fitter.attempt(chain, end, key), jax.random.fold_in(key, 1)
         # Any window looks good if it is short enough, so each has only its share of the worst.
         is_usable = found.error <= max(_WORST_IN_ALL, fitter.tol) * (end - begin) / span
-        if is_usable and found.error <= aim:
-            aim = min(aim, max(fitter.tol, _WORTH_HALVING * found.error))
-            break
         if longer and longer.error <= _WORTH_HALVING * found.error:
             found, aim = longer, _WORTH_HALVING * longer.error
+            break
+        if is_usable and found.error <= aim:
+            aim = min(aim, max(fitter.tol, _WORTH_HALVING * found.error))
             break
         width, longer = ((end - begin) / 2, found) if is_usable else ((end - begin) / 4, None)
         if width < fitter.resolution * span and not is_usable:
