@@ -95,12 +95,12 @@ PROBLEMS = {
 
 
 def run(job):
-    name, seed, full = job
+    name, seed, full, tol = job
     apply, widths, equations, options, points, exact = PROBLEMS[name](
         **{} if full else {"end": 0.01}
     )
     (init_key, key), began = jax.random.split(jax.random.key(seed)), time.perf_counter()
-    options |= dict(key=key, progress=False) | ({} if full else dict(tol=1e-2))
+    options |= dict(key=key, progress=False) | ({"tol": tol} if tol else {})
     result = rb.march(apply, init_mlp(init_key, widths), equations, **options)
     seconds = time.perf_counter() - began
     found = np.ravel(jax.vmap(result.solution)(points))
@@ -115,10 +115,11 @@ def run(job):
 
 
 if __name__ == "__main__":
-    options = harness.start(__doc__, PROBLEMS, seed=0)
+    options = harness.start(__doc__, PROBLEMS, seed=0, tol=0.0)
     columns = ("Problem", "Error", "Estimate", "Windows", "Seconds on one core", "Status")
     table = harness.Table(options, "pinn_march", *columns)
-    jobs = [(name, options.seed, options.full) for name in options.only]
+    tol = options.tol or (None if options.full else 1e-2)
+    jobs = [(name, options.seed, options.full, tol) for name in options.only]
     with harness.workers(options) as pool:
         for name, found in zip(options.only, pool.imap(run, jobs)):
             table.add(name, *found)
