@@ -57,7 +57,10 @@ def rotation(**training):
         return [rates[0] - y[0][:, 1:], rates[1] + y[0][:, :1]]
 
     times = dde.geometry.TimeDomain(0, 10)
-    starts = [dde.icbc.IC(times, lambda t, i=i: i, everywhere, component=i) for i in (0, 1)]
+    starts = [
+        dde.icbc.IC(times, lambda t: 0, everywhere, component=0),
+        dde.icbc.IC(times, lambda t: 1, everywhere, component=1),
+    ]
     return compiled(dde.data.PDE(times, pde, starts, 60, 2), [1, 32, 32, 2], exact, **training)
 
 
