@@ -71,6 +71,7 @@ def judge(
     else:
         is_met = tol is not None and trainer.best_loss(run) <= tol
         found = _overfit(trainer, run, terms) or (None if is_met else _stuck(trainer, run))
+        found = found or _drowned(trainer, run)
         if found is None:
             status = Status.OK if is_met or tol is None else Status.NOT_CONVERGED
             if any(term.falling for term in terms.values()):
@@ -143,6 +144,19 @@ def _stuck(trainer: Trainer, run: Progress) -> str | None:
         return None
     found = loss_terms(trainer.residual_fn, run.batch)
     return fault(np.array([_holds_readings(trainer, run.best, term) for term in found]))
+
+
+def _drowned(trainer: Trainer, run: Progress) -> str | None:
+    """In single precision, a term in small units can count for nothing beside the others."""
+    precision = jnp.finfo(jnp.result_type(*(spec.dtype for spec in trainer.columns.specs)))
+    losses = run.best_terms * trainer.weights(run)
+    is_lost = (losses > 0) & (losses < float(precision.eps) ** 2 * losses.sum())
+    if precision.bits == 64 or not is_lost.any():
+        return None
+    return (
+        f"The term {trainer.names[np.argmax(is_lost)]!r} is below the rounding of the others, so "
+        "it may not hold. Scale each residual to be of order one, or use float64."
+    )
 
 
 def _is_one_sided(trainer: Trainer, arrays: list, position: int) -> bool:

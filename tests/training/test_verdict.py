@@ -49,6 +49,15 @@ def test_a_run_that_hardly_moved_is_not_ok():
         rb.fit(lambda p, x: x @ p - x[0], jnp.zeros(3), batch=xs, steps=9, damping=1e6, **QUIET)
 
 
+@pytest.mark.filterwarnings("ignore:64-bit mode is on")
+def test_a_term_below_the_others_rounding_in_float32_is_named():
+    terms = {"large": lambda p, x: 1e9 * (p[0] - x), "small": lambda p, x: p[1] - x}
+    batch = dict.fromkeys(terms, jnp.arange(4, dtype="float32"))
+    start, weights = jnp.full(2, 9, "float32"), dict.fromkeys(terms, 1.0)
+    with pytest.warns(RuntimeWarning, match="'small' is below the rounding"):
+        rb.fit(terms, start, batch=batch, weights=weights, steps=20, **QUIET)
+
+
 def test_a_step_with_few_points_is_held_to_a_lower_loss():
     def residual(p, x):
         return jnp.cos(jnp.arange(20) * x) @ p - jnp.abs(jnp.cos(x))
