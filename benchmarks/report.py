@@ -118,6 +118,6 @@ def main():
 
 
 if __name__ == "__main__":
-    # With it NetKet skips padded connections, as we do. Half or more are padding in these cases.
+    # With it NetKet skips padded connections, as we do.
     nk.config.netket_experimental_packed_kernel = True
     main()

@@ -15,10 +15,11 @@ import numpy as np
 from ngd_reblock._optax import alarms
 from ngd_reblock._optax.points import joined
 from ngd_reblock._status import Status
-from ngd_reblock._tracing.terms import Term, flat_residual, loss_terms
+from ngd_reblock._tracing.terms import Term, flat_residual, loss_terms, residuals
 from ngd_reblock._training.held_out import stacked
 from ngd_reblock._training.progress import COLUMNS, Progress
 from ngd_reblock._training.trainer import Trainer
+from ngd_reblock._trees import Tree
 
 _FAR = 1e3  # Between losses, and so thirtyfold between residuals.
 _HARDLY = 0.9
@@ -27,6 +28,7 @@ _FEWEST_IN_A_NETWORK = 17  # A formula with a few constants is not expected to r
 _BIAS = 0.1  # The residual's mean over its size. By chance it is about 1 / sqrt(points).
 _FEW_ROWS = 50  # A step fits so few exactly, and can undo what the steps before it fitted.
 _PROBED_POINTS = 8
+_CHUNK_SIZE = 256  # The held-out points are several batches, and may not fit at once.
 _MENDS = (
     "Scale the inputs, the output and each residual to be of order one, and use float64. Then try "
     "more points or a larger network, or rb.march if the problem runs over a long time."
@@ -163,11 +165,12 @@ def _is_one_sided(trainer: Trainer, arrays: list, position: int) -> bool:
     """Terms differ in units, so a high one may only ripple about zero, and that averages out."""
     term = loss_terms(trainer.residual_fn, joined(trainer.points.held_out))[position]
 
-    def at(arrays: list, point: jax.Array) -> jax.Array:
-        return flat_residual(term.function(trainer.params(arrays), point))
+    @jax.jit
+    def at(arrays: list, points: Tree) -> jax.Array:
+        (own,) = loss_terms(term.function, points)
+        return residuals(own, trainer.params(arrays), _CHUNK_SIZE)
 
-    over_points = jax.jit(lambda arrays, x: jax.lax.map(partial(at, arrays), x, batch_size=256))
-    found = over_points(arrays, term.points)
+    found = at(arrays, term.points)
     bias = jnp.linalg.norm(found.mean(axis=0)) / jnp.sqrt(jnp.mean(found**2, axis=0).sum())
     return bool(bias > _BIAS)
 
@@ -192,8 +195,5 @@ def _holds_readings(trainer: Trainer, arrays: list, term: Term) -> bool:
 
 
 def _row_count(trainer: Trainer, run: Progress) -> int:
-    def rows(term: Term) -> int:
-        at = partial(term.function, trainer.params(run.best))
-        return jax.eval_shape(jax.vmap(lambda point: flat_residual(at(point))), term.points).size
-
-    return sum(map(rows, loss_terms(trainer.residual_fn, run.batch)))
+    params, terms = trainer.params(run.best), loss_terms(trainer.residual_fn, run.batch)
+    return sum(jax.eval_shape(partial(residuals, term, params, None)).size for term in terms)
