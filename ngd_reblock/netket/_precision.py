@@ -46,7 +46,7 @@ class _Machine:
     log_psi: SingleLogPsi
     most: int
 
-    def apply(self, variables: Tree, samples: jax.Array) -> jax.Array:
+    def __call__(self, variables: Tree, samples: jax.Array) -> jax.Array:
         def on_device(own: jax.Array, variables: Tree) -> jax.Array:
             function = partial(self.log_psi, variables)
             weights = sum(leaf.nbytes for leaf in jax.tree.leaves(variables["params"]))
@@ -107,7 +107,7 @@ class MixedReader:
 
     def _sample(self) -> tuple[jax.Array, Any]:
         vstate = self.reader.vstate
-        model = (_Machine(self._single, evaluation_chunk(vstate)).apply, vstate.variables)
+        model = (_Machine(self._single, evaluation_chunk(vstate)), vstate.variables)
         chains = vstate.sampler.reset(*model, vstate.sampler_state)
         for length in filter(None, (vstate.n_discard_per_chain, vstate.chain_length)):
             samples, chains = vstate.sampler.sample(*model, state=chains, chain_length=length)
