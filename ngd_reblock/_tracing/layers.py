@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._machine.chunks import map_points
+from ngd_reblock._machine.chunks import chunk_for, map_points
 from ngd_reblock._rows.implicit import ImplicitPart
 from ngd_reblock._rows.vectors import (
     Vector,
@@ -185,8 +185,12 @@ class Layers:
 
     def part(self, term: int, points: Tree, chunk_size: int | None) -> ImplicitPart:
         cut = self.cuts[term]
-        chunks = cut.layout.chunks(cut.cost(), chunk_size)
-        residual, held = map_points(cut.capture, points, chunks[0])
+        cost, itemsize = cut.cost(), cut.layout.dtype.itemsize
+        making, writing = cut.layout.chunks(cost, chunk_size)
+        # A product reads what is held and no activations, so more points fit in its chunk.
+        held_bytes = cost.outputs * cost.stored * itemsize
+        products = chunk_for(held_bytes, cut.layout.columns * itemsize, chunk_size)
+        residual, held = map_points(cut.capture, points, making)
         return ImplicitPart(
             residual,
             jnp.ones(len(residual), residual.real.dtype),
@@ -195,7 +199,8 @@ class Layers:
             cut.transposed,
             cut.finish,
             cut.write,
-            *chunks,
+            products,
+            writing,
         )
 
 

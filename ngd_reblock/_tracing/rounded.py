@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ngd_reblock._rows.implicit import ImplicitPart
 from ngd_reblock._rows.vectors import Vector, with_precision
 from ngd_reblock._tracing.form import TermCost
 from ngd_reblock._tracing.layers import Cut, Layers
@@ -39,7 +38,3 @@ class Rounded(Layers):
     @classmethod
     def from_layers(cls, layers: Layers) -> "Rounded":
         return cls(tuple(_RoundedCut(**vars(cut)) for cut in layers.cuts))
-
-    def part(self, term: int, points: Tree, chunk_size: int | None) -> ImplicitPart:
-        part = super().part(term, points, chunk_size)
-        return replace(part, chunk_size=2 * part.chunk_size)  # As many bytes.
