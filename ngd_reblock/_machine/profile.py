@@ -13,6 +13,7 @@ class Profile:
 
     wide: bool  # Whether small steps are done side by side, and not in a loop.
     patches: bool  # Whether every convolution becomes a matrix product. A GPU has cuDNN.
+    polynomials: bool  # Whether float32 sines and arctangents are ours. A GPU's own are fast.
     chunk_bytes: int  # Working memory for a chunk of points.
     tile_rows: int  # The edge of a tile of the Gram matrix.
     tile_entries: int  # The most intermediate numbers for one tile.
@@ -29,6 +30,7 @@ class Profile:
 CPU = Profile(
     wide=False,
     patches=True,
+    polynomials=True,
     chunk_bytes=2**23,
     tile_rows=512,
     tile_entries=2**21,
@@ -38,6 +40,7 @@ CPU = Profile(
 GPU = Profile(
     wide=True,
     patches=False,
+    polynomials=False,
     chunk_bytes=2**29,
     tile_rows=4096,
     tile_entries=2**26,

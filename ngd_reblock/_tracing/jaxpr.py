@@ -18,6 +18,7 @@ from jax.extend import core
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine import profile
 from ngd_reblock._rows.vectors import in_precision
+from ngd_reblock._tracing.elementary import VECTORISED
 from ngd_reblock._tracing.patches import convolve
 from ngd_reblock._trees import Tree
 
@@ -230,6 +231,9 @@ def _apply(node: Node, inputs: list, precision: Any) -> Sequence[Any]:
         inputs = [_as(x, old.aval.dtype) for x, old in zip(inputs, node.inputs)]
     elif precision is not None:
         inputs = [_as(x, in_precision(jax.typeof(x).dtype, precision)) for x in inputs]
+        if profile.current().polynomials and len(inputs) == 1:
+            if own := VECTORISED.get((node.operation, jax.typeof(inputs[0]).dtype.name)):
+                return [own(inputs[0], **params)]
         for name in ("new_dtype", "preferred_element_type"):
             if params.get(name) is not None:
                 params[name] = in_precision(params[name], precision)

@@ -98,3 +98,30 @@ def test_a_mixed_run_that_stops_within_a_step_resumes_bit_for_bit(tmp_path):
 
     run(checkpoint=tmp_path, callback=lambda step, *_: step < 3)
     assert np.array_equal(run(checkpoint=tmp_path), run())
+
+
+def test_later_steps_in_float32_compile_nothing(caplog):
+    H, state = spins()
+    driver = VMC_ReBlocK(H, variational_state=state, mixed_precision=True)
+    driver.run(2, show_progress=False)
+    with jax.log_compiles():
+        driver.run(1, show_progress=False)
+    assert driver.preconditioner.plan.precision == "float32" and "Compiling" not in caplog.text
+
+
+def test_our_own_elementary_functions_are_right_to_rounding():
+    sizes = np.logspace(-20, 1.8, 30)
+    z = (sizes[:, None] * np.exp(2j * np.pi * np.arange(48) / 48)).astype("complex64").ravel()
+    edges = np.complex64([1e30 + 3e30j, 1e-30j, -2 + 0j, complex(-2, -0.0), -1 + 1e-6j])
+    angles = np.float32([*z.real, 12345.678, -9e5])
+    for name, x in dict(exp=z, cosh=z, log=[*z, *edges], log1p=[*z, *edges]).items():
+        x = np.array(x, complex)
+        x = x[np.abs(1 + x) > 1e-9]
+        found = jax.jit(in_single(getattr(jnp, name)))(x)
+        floor = 5e-7 * (name in ("cosh", "log"))  # They have zeros away from the origin.
+        np.testing.assert_allclose(found, getattr(jnp, name)(x), rtol=2e-6, atol=floor)
+    for name in ("sin", "cos"):
+        found = jax.jit(in_single(getattr(jnp, name)))(angles.astype(float))
+        np.testing.assert_allclose(found, getattr(np, name)(angles.astype(float)), atol=3e-7)
+    assert in_single(jnp.log)(jnp.zeros((), complex)).real == -np.inf
+    assert np.isnan(in_single(jnp.log)(jnp.array(complex(np.nan, 1))))
