@@ -13,7 +13,6 @@ from functools import partial
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
-import netket as nk
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
@@ -118,6 +117,4 @@ def main():
 
 
 if __name__ == "__main__":
-    # With it NetKet skips padded connections, as we do.
-    nk.config.netket_experimental_packed_kernel = True
     main()

@@ -1,6 +1,7 @@
 """The VMC problems and the drivers that are compared on them."""
 
 import contextlib
+import copy
 import io
 import warnings
 from dataclasses import dataclass
@@ -89,12 +90,26 @@ def quietly():
         yield
 
 
+def use_the_faster_kernel(H, state):
+    """NetKet's packed kernel skips padded connections, but the packing has a cost of its own."""
+
+    def energies(is_packed):
+        nk.config.netket_experimental_packed_kernel = is_packed
+        return twin.local_estimators(H).data
+
+    twin = copy.copy(state)
+    if isinstance(twin, nk.vqs.MCState):
+        padded, packed = harness.side_by_side([partial(energies, x) for x in (False, True)], 2)
+        nk.config.netket_experimental_packed_kernel = packed < padded
+
+
 def make_driver(name, case, seed=0, **changes):
     H, state = case.build(seed)
     optimizer = optax.sgd(case.learning_rate)
     settings = dict(diag_shift=case.diag_shift, momentum=case.momentum) | changes
     if name == "VMC_ReBlocK":
         return VMC_ReBlocK(H, optimizer, variational_state=state, **settings)
+    use_the_faster_kernel(H, state)
     with quietly():
         if name in VMC_SR_MODES:
             mode = dict(chunk_size_bwd=case.jacobian_chunk) | VMC_SR_MODES[name]

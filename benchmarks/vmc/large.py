@@ -1,10 +1,16 @@
 """A step of a research-size network on the 6×6 J1-J2 model, split into its parts.
 
 Every contender has its own process, and starts from the same trained parameters and chains.
+`--release` names a checkout of another version of this package, whose driver then races too.
+`--alone` leaves NetKet's drivers out.
 """
 
 import contextlib
+import importlib
 import math
+import os
+import sys
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +24,7 @@ from benchmarks import harness
 from benchmarks.vmc.cases import error_function, load_parameters, quietly
 from examples.vmc.networks import ResNet, Transformer
 from examples.vmc.transformer import j1j2
-from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, _energies, cached
+from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, cached
 
 SETTINGS = dict(diag_shift=1e-4, momentum=0.9)
 RATE = 0.004
@@ -32,39 +38,49 @@ PEERS = {
     "VMC_SR, dense kernel, one at a time": dict(on_the_fly=False, chunk_size_bwd=1),
 }
 FLY, KERNEL, ONE_BY_ONE = PEERS
-DRIVER, PRECONDITIONER = "VMC_ReBlocK", "VMC + ReBlocK"
+DRIVER, PRECONDITIONER, RELEASE = "VMC_ReBlocK", "VMC + ReBlocK", "VMC_ReBlocK, other release"
+SINGLE = ", all in float32"  # After a peer's name: with JAX's 64-bit mode off.
 PARTS = ("Sampling", "Local energies", "Solve")
 
 
 @dataclass(frozen=True)
 class Case:
     model: object
-    runs: tuple  # Pairs of a number of samples and a contender.
+    samples: int
+    contenders: tuple
 
 
 CASES = {
-    "transformer": Case(
-        Transformer(),
-        (
-            *((1024, name) for name in (FLY, KERNEL, DRIVER)),
-            *((4096, name) for name in (FLY, DRIVER, PRECONDITIONER)),
-        ),
-    ),
-    "many_samples": Case(Transformer(), ((4096, DRIVER), (16384, DRIVER))),
-    "resnet": Case(ResNet(), tuple((1024, name) for name in (ONE_BY_ONE, DRIVER))),
+    "transformer": Case(Transformer(), 1024, (FLY, KERNEL, FLY + SINGLE, RELEASE, DRIVER)),
+    "resnet": Case(ResNet(), 1024, (ONE_BY_ONE, ONE_BY_ONE + SINGLE, RELEASE, DRIVER)),
+    "small_batch": Case(Transformer(), 256, (FLY, KERNEL, RELEASE, DRIVER)),
+    "narrow": Case(ResNet(6, 2, 16), 1024, (ONE_BY_ONE, RELEASE, DRIVER)),
+    "4096": Case(Transformer(), 4096, (FLY, RELEASE, DRIVER, PRECONDITIONER)),
+    "16384": Case(Transformer(), 16384, (DRIVER,)),
 }
-QUICK = Case(Transformer(4, 2, 24, 4), tuple((128, name) for name in (FLY, DRIVER, PRECONDITIONER)))
+QUICK = Case(Transformer(4, 2, 48, 4), 128, (FLY, FLY + SINGLE, RELEASE, DRIVER, PRECONDITIONER))
 
 
 def make_driver(name, model, samples, seed=0, sign_rule=False, rate=RATE, **changes):
     H, state = j1j2(model, samples, seed, sign_rule=sign_rule)
     arguments = dict(optimizer=optax.sgd(rate), variational_state=state)
+    nk.config.netket_experimental_packed_kernel = True  # It nearly halves NetKet's evaluations.
     if name == DRIVER:
         return VMC_ReBlocK(H, **arguments, **SETTINGS | changes)
+    if name == RELEASE:
+        return sys.modules["ngd_reblock.netket"].VMC_ReBlocK(H, **arguments, **SETTINGS)
     if name == PRECONDITIONER:
         return nk.driver.VMC(cached(H), **arguments, preconditioner=ReBlocK(H, **SETTINGS))
     with quietly():
         return nk.driver.VMC_SR(H, **arguments, use_ntk=True, **PEERS[name], **SETTINGS)
+
+
+def import_release(folder):
+    for name in [name for name in sys.modules if name.split(".")[0] == "ngd_reblock"]:
+        del sys.modules[name]
+    sys.path.insert(0, folder)
+    if not importlib.import_module("ngd_reblock.netket").__file__.startswith(folder):
+        raise FileNotFoundError(f"{folder} has no ngd_reblock.")
 
 
 def train(model):
@@ -76,35 +92,48 @@ def train(model):
 driver, spent = None, Counter()
 
 
-def set_up(name, model, samples, start):
+def clock(owner, method, part):
+    """Add a method's seconds to `spent[part]`, less those of other parts within it."""
+    original = getattr(owner, method)
+
+    def clocked(*arguments, **options):
+        before = spent.total()
+        seconds, _, result = harness.less_compiling(lambda: original(*arguments, **options))
+        spent[part] += seconds - (spent.total() - before)
+        return result
+
+    setattr(owner, method, clocked)
+
+
+def set_up(name, case, start, release):
     global driver
     harness.limit_memory()
-    driver = make_driver(name, model, samples)
+    if name == RELEASE:
+        import_release(os.path.abspath(release))
+    if name.endswith(SINGLE):
+        jax.config.update("jax_enable_x64", False)
+        warnings.filterwarnings("ignore", "Explicitly requested dtype")
+    driver = make_driver(name.removesuffix(SINGLE), case.model, case.samples)
     state, (parameters, chains) = driver.state, start
     load_parameters(state, parameters)
     own = state.sampler_state.σ
     state.sampler_state = state.sampler_state.replace(σ=0 * own + chains[: len(own)])
-    owner, method = (nk.vqs.MCState, "local_estimators")
-    if name not in PEERS:
-        owner, method = _energies.BatchReader, "read"
-    original = getattr(owner, method)
-
-    def clocked(*arguments, **options):
-        seconds, _, result = harness.less_compiling(lambda: original(*arguments, **options))
-        spent["energies"] += seconds
-        return result
-
-    setattr(owner, method, clocked)
+    for method in ("reset", "sample"):
+        clock(type(state.sampler), method, "Sampling")
+    clock(nk.vqs.MCState, "local_estimators", "Local energies")
+    for module in ("_energies", "_precision", "_cached"):
+        found = sys.modules.get(f"ngd_reblock.netket.{module}")
+        if hasattr(found, "local_energies"):
+            clock(found, "local_energies", "Local energies")
 
 
 def step():
     """The seconds of each part, and those of compiling."""
     spent.clear()
     driver.reset_step()
-    sampling, first, _ = harness.less_compiling(lambda: driver.state.samples)
-    rest, second, (_, update) = harness.less_compiling(driver.compute_loss_and_update)
+    whole, compiling, (_, update) = harness.less_compiling(driver.compute_loss_and_update)
     driver.update_parameters(update)
-    return sampling, spent["energies"], rest - spent["energies"], first + second
+    return spent["Sampling"], spent["Local energies"], whole - spent.total(), compiling
 
 
 def describe():
@@ -115,12 +144,12 @@ def describe():
     return harness.peak_memory(), f"{solve}; {info.passes} passes to {info.residual:.1e}"
 
 
-def measure(case, samples, names, start):
+def measure(case, names, start, release):
     """Each one's parts of a step, compile time, peak memory and plan. Short steps take turns."""
     with contextlib.ExitStack() as stack:
         processes = {name: stack.enter_context(harness.new_process()) for name in names}
         for name, process in processes.items():
-            process.apply(set_up, (name, case.model, samples, start))
+            process.apply(set_up, (name, case, start, release))
         steppers = {name: partial(process.apply, step) for name, process in processes.items()}
         first = harness.take_turns(steppers, 1)
         short = {name: steppers[name] for name, (one,) in first.items() if sum(one[:3]) < LONG_STEP}
@@ -134,20 +163,18 @@ def measure(case, samples, names, start):
 def compare(options, label, case):
     with harness.new_process() as process:
         start = process.apply(train, (case.model,))
+    names = [name for name in case.contenders if options.release or name != RELEASE]
+    names = [name for name in names if not (options.alone and name.startswith("VMC_SR"))]
+    found = measure(case, names, start, options.release)
+    best = min((found[name][0].sum() for name in found if name in PEERS), default=math.nan)
     columns = ("Step, s", *PARTS, "Speed-up", "Peak GB", "Compiling, s", "Plan")
-    table = harness.Table(options, f"vmc_large_{label}", "Samples", "Driver", *columns)
-    for samples in [options.samples] if options.samples else dict(case.runs):
-        names = [name for count, name in case.runs if count == samples]
-        found = measure(case, samples, names, start)
-        best = min((found[name][0].sum() for name in found if name in PEERS), default=math.nan)
-        for name in names:
-            if name not in found:
-                table.add(samples, name, "out of memory", *[""] * 7)
-                continue
-            parts, compiling, memory, plan = found[name]
-            table.add(
-                samples, name, parts.sum(), *parts, best / parts.sum(), memory, compiling, plan
-            )
+    table = harness.Table(options, f"vmc_large_{label}", "Driver", *columns)
+    for name in names:
+        if name not in found:
+            table.add(name, "out of memory", *[""] * 7)
+            continue
+        parts, compiling, memory, plan = found[name]
+        table.add(name, parts.sum(), *parts, best / parts.sum(), memory, compiling, plan)
 
 
 def final_errors(options):
@@ -169,7 +196,7 @@ def final_errors(options):
 
 
 if __name__ == "__main__":
-    options = harness.start(__doc__, (*CASES, "errors"), samples=0)
+    options = harness.start(__doc__, (*CASES, "errors"), release="", alone=False)
     for label in options.only:
         if label == "errors":
             final_errors(options)

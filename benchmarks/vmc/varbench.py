@@ -11,7 +11,7 @@ import netket as nk
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.vmc.cases import quietly, step_less_compiling
+from benchmarks.vmc.cases import quietly, step_less_compiling, use_the_faster_kernel
 from benchmarks.vmc.tuned import TUNED
 from examples.common import save_figure
 from examples.vmc import heisenberg_6x6, j1j2
@@ -30,6 +30,7 @@ def peer(problem, mode):
     """With float32 parameters NetKet solves in float32, and diverges at these shifts."""
     state = problem.state(0)
     state.parameters = jax.tree.map(lambda leaf: leaf.astype(float), state.parameters)
+    use_the_faster_kernel(problem.hamiltonian, state)
     with quietly():
         return TUNED[problem.name].driver(problem, state, nk.driver.VMC_SR, **MODES[mode])
 
