@@ -231,9 +231,9 @@ def _apply(node: Node, inputs: list, precision: Any) -> Sequence[Any]:
         inputs = [_as(x, old.aval.dtype) for x, old in zip(inputs, node.inputs)]
     elif precision is not None:
         inputs = [_as(x, in_precision(jax.typeof(x).dtype, precision)) for x in inputs]
-        if profile.current().polynomials and len(inputs) == 1:
-            if own := VECTORISED.get((node.operation, jax.typeof(inputs[0]).dtype.name)):
-                return [own(inputs[0], **params)]
+        dtype = jax.typeof(inputs[0]).dtype.name if len(inputs) == 1 else ""
+        if profile.current().polynomials and (own := VECTORISED.get((node.operation, dtype))):
+            return [own(inputs[0], **params)]
         for name in ("new_dtype", "preferred_element_type"):
             if params.get(name) is not None:
                 params[name] = in_precision(params[name], precision)
