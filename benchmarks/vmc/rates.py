@@ -1,4 +1,4 @@
-"""The automatic rate beside a grid of fixed ones, in other units, and its cost and error bar."""
+"""The automatic rate beside fixed ones, in other units and precisions, and its cost and error bar."""
 
 import warnings
 from functools import cache
@@ -26,16 +26,16 @@ def error_of(name):
     return error_function(build(name, 0)[0])
 
 
-def driver_for(H, state, steps, rate):
+def driver_for(H, state, steps, rate, mixed=None):
     if rate is None:
-        return VMC_ReBlocK(H, variational_state=state, steps=steps)
+        return VMC_ReBlocK(H, variational_state=state, steps=steps, mixed_precision=mixed)
     decayed = optax.sgd(optax.linear_schedule(rate, 0, steps // 2, transition_begin=steps // 2))
     return VMC_ReBlocK(H, decayed, variational_state=state, diag_shift=1e-3, momentum=0.8)
 
 
-def final_error(name, seed, steps, unit=1.0, rate=None):
+def final_error(name, seed, steps, unit=1.0, rate=None, mixed=None):
     """Infinite after NaN. A state is the same whatever the unit of H, so one function serves."""
-    driver = driver_for(*build(name, seed, unit), steps, rate)
+    driver = driver_for(*build(name, seed, unit), steps, rate, mixed)
     with warnings.catch_warnings(action="ignore"):
         while driver.step_count < steps:
             driver.run(10, show_progress=False)
@@ -68,6 +68,18 @@ def compare(options, pool, names):
         table.add(name, *map(summary, automatic), summary(fixed[np.argmin(medians)]), grid)
 
 
+def precision(options, pool):
+    """These networks are too small to get float32 unasked."""
+    steps = 300 if options.full else 20
+    table = harness.Table(options, "vmc_precision", "Problem", "Mixed, by seed", "float64")
+    for name in ("ising", "hubbard", "transformer") if options.full else ("ising",):
+        cases = [
+            (name, s, steps, 1.0, None, m) for m in (True, False) for s in harness.seeds(options)
+        ]
+        errors = np.reshape(pool.starmap(final_error, cases), (2, -1))
+        table.add(name, *(", ".join(f"{error:.1e}" for error in row) for row in errors))
+
+
 def bars_from_the_full_sum(seed, steps):
     hilbert, ring = nk.hilbert.Spin(0.5, 10), nk.graph.Chain(10)
     H, sampler = nk.operator.IsingJax(hilbert, ring, h=1.0), nk.sampler.MetropolisLocal(hilbert)
@@ -96,11 +108,13 @@ def cost(options):
 
 
 if __name__ == "__main__":
-    options = harness.start(__doc__, (*PROBLEMS, "bars", "cost"))
+    options = harness.start(__doc__, (*PROBLEMS, "precision", "bars", "cost"))
     names = [name for name in options.only if name in PROBLEMS]
     with harness.workers(options) as pool:
         if names:
             compare(options, pool, names if options.full else names[:1])
+        if "precision" in options.only:
+            precision(options, pool)
         if "bars" in options.only:
             error_bars(options, pool)
     if "cost" in options.only:

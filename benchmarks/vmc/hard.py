@@ -1,0 +1,55 @@
+"""The frustrated 6×6 lattice and the 4×4 Hubbard model by `ground_state`, each on one core.
+
+The exact energies are VarBench's, from Wu et al., arXiv:2302.04919.
+"""
+
+import time
+
+import netket as nk
+
+from benchmarks import harness
+from examples.vmc import j1j2_6x6, transformer
+from examples.vmc.determinants import MovingOrbitals, PairProduct
+from ngd_reblock.netket import ground_state
+
+SAMPLES = 256
+
+
+def j1j2(seed):
+    return *transformer.j1j2(PairProduct(6), SAMPLES, seed), j1j2_6x6.problem.exact
+
+
+def hubbard(seed):
+    graph = nk.graph.Square(4)
+    hilbert = nk.hilbert.SpinOrbitalFermions(16, s=1 / 2, n_fermions_per_spin=(5, 5))
+    sampler = nk.sampler.MetropolisFermionHop(hilbert, graph=graph, n_chains=SAMPLES)
+    seeds = dict(seed=seed, sampler_seed=seed + 1)
+    state = nk.vqs.MCState(sampler, MovingOrbitals(4, 5), n_samples=SAMPLES, **seeds)
+    return nk.operator.FermiHubbardJax(hilbert, graph, t=1.0, U=4.0), state, -19.580937525
+
+
+PROBLEMS = {"j1j2": (j1j2, 100), "hubbard": (hubbard, 400)}
+
+
+def run(name, seed, full):
+    build, steps = PROBLEMS[name]
+    (H, state, exact), steps, started = build(seed), steps if full else 2, time.perf_counter()
+    # Determinants have a sign but no phase, so real rows suffice.
+    _, compiling, result = harness.less_compiling(
+        lambda: ground_state(H, state, steps, mode="real", progress=False)
+    )
+    errors = (1 - result.energy / exact, -result.error / exact, result.v_score)
+    seconds = time.perf_counter() - started
+    return state.n_parameters, steps, f"{result.energy:.4f}", *errors, seconds, compiling
+
+
+if __name__ == "__main__":
+    options = harness.start(__doc__, PROBLEMS)
+    columns = ("Parameters", "Steps", "Energy", "Error", "Error bar", "V-score", "Seconds")
+    table = harness.Table(options, "vmc_hard", "Problem", *columns, "Of them, compiling")
+    with harness.workers(options) as pool:
+        jobs = {
+            name: pool.apply_async(run, (name, options.seed, options.full)) for name in options.only
+        }
+        for name, job in jobs.items():
+            table.add(name, *job.get())

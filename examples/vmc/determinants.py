@@ -1,0 +1,93 @@
+"""Determinant wavefunctions of a periodic square lattice, which start from a mean-field state."""
+
+import itertools
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import netket as nk
+import numpy as np
+
+from examples.vmc.networks import Dense
+from examples.vmc.symmetric import Convolutional
+
+small = nn.initializers.normal(0.01)
+
+
+def cells_of(side):
+    return np.array(list(np.ndindex(side, side)))
+
+
+def places(is_taken, count):
+    """Where the `count` true entries are. A sort would cost more than the determinant."""
+    so_far = is_taken @ np.triu(np.ones((is_taken.shape[-1],) * 2, "float32"))
+    return jnp.sum(so_far[..., None, :] <= np.arange(count)[:, None], -1, dtype="int32")
+
+
+class PairProduct(nn.Module):
+    """Singlet pairs of fermions with one to a site, symmetrised, times a convolutional factor.
+
+    After Nomura and Imada, arXiv:2005.14142. It is for a Hamiltonian with Marshall's sign rule.
+    """
+
+    side: int
+
+    def pairs(self):
+        """A d-wave superconductor's, antiperiodic along one axis, and a change with a 2×2 cell."""
+        cells = cells_of(self.side)
+        offsets, waves = cells - cells[:, None], 2 * np.pi * (cells + (0.5, 0)) / self.side
+        band, gap = -np.cos(waves).sum(1), np.cos(waves) @ (0.5, -0.5)
+        start = np.cos(offsets @ waves.T) @ (gap / (band + np.hypot(band, gap)))
+        change = self.param("pairs", small, (4, len(cells)), float)
+        change = change[(cells % 2 @ (2, 1))[:, None], offsets % self.side @ (self.side, 1)]
+        pairs = start / np.abs(start).max() + np.where(offsets[..., 0] < 0, -change, change)
+        return pairs + pairs.T
+
+    @nn.compact
+    def __call__(self, spins):
+        cells, ways = cells_of(self.side), (1, -1)
+        images = [
+            (cells[:, ::swap] * (x, y) + shift) % self.side @ (self.side, 1)
+            for swap, x, y, shift in itertools.product(ways, ways, ways, cells_of(2))
+        ]
+        is_up = spins[..., np.array(images)] > 0
+        ups, downs = (places(which, len(cells) // 2) for which in (is_up, ~is_up))
+        signs, logs = jnp.linalg.slogdet(self.pairs()[ups[..., None], downs[..., None, :]])
+        # The signs of putting the up spins first, and of Marshall's rule.
+        signs *= 1 - 2 * (is_up @ (np.arange(len(cells)) + cells.sum(1)) % 2)
+        largest = jax.lax.stop_gradient(logs.max(-1))
+        total = jnp.sum(signs * jnp.exp(logs - largest[..., None]), -1)
+        factor = Convolutional((self.side,) * 2, channels=8, depth=1, kernel=1)(spins)
+        return largest + jnp.log(total + 0j) + factor
+
+
+class MovingOrbitals(nn.Module):
+    """Backflow for closed shells: each electron mixes the free orbitals of all sites.
+
+    The mixture is a network of the occupations as seen from that electron.
+    """
+
+    side: int
+    electrons: int  # Of each spin.
+    width: int = 32
+
+    @nn.compact
+    def __call__(self, occupations):
+        cells = cells_of(self.side)
+        seen_from = (cells[:, None] + cells) % self.side @ (self.side, 1)
+        hopping = np.zeros(seen_from.shape)
+        np.put_along_axis(hopping, seen_from[:, [1, self.side]], -1, axis=1)
+        free = np.linalg.eigh(hopping + hopping.T)[1][:, : self.electrons]
+        by_spin = occupations.reshape(*occupations.shape[:-1], 2, -1)
+        around = jnp.asarray(seen_from)[places(by_spin > 0, self.electrons)]
+        own, other = (
+            jnp.take_along_axis(n[..., None, :], around, -1)
+            for n in (by_spin, by_spin[..., ::-1, :])
+        )
+        filling = self.electrons / len(cells)
+        x = jnp.concatenate([own - filling, other - filling, own * other], -1)
+        for _ in range(2):
+            x = nn.gelu(Dense(self.width)(x))
+        mixture = np.eye(len(cells))[0] + Dense(len(cells), kernel_init=small)(x)
+        orbitals = jnp.einsum("...s,...sk->...k", mixture, jnp.asarray(free)[around])
+        return nk.jax.logdet_cmplx(orbitals).sum(-1)
