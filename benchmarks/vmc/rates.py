@@ -1,4 +1,4 @@
-"""The automatic rate beside fixed ones, in other units and precisions, and its cost and error bar."""
+"""The automatic rate beside fixed ones, in other units and precisions, its cost and error bar."""
 
 import warnings
 from functools import cache

@@ -19,9 +19,8 @@ def cells_of(side):
 
 
 def places(is_taken, count):
-    """Where the `count` true entries are. A sort would cost more than the determinant."""
-    so_far = is_taken @ np.triu(np.ones((is_taken.shape[-1],) * 2, "float32"))
-    return jnp.sum(so_far[..., None, :] <= np.arange(count)[:, None], -1, dtype="int32")
+    """Where the `count` true entries are."""
+    return jnp.argsort(~is_taken, axis=-1)[..., :count]
 
 
 class PairProduct(nn.Module):
@@ -40,21 +39,25 @@ class PairProduct(nn.Module):
         start = np.cos(offsets @ waves.T) @ (gap / (band + np.hypot(band, gap)))
         change = self.param("pairs", small, (4, len(cells)), float)
         change = change[(cells % 2 @ (2, 1))[:, None], offsets % self.side @ (self.side, 1)]
-        pairs = start / np.abs(start).max() + np.where(offsets[..., 0] < 0, -change, change)
+        pairs = start / np.abs(start).max() + jnp.where(offsets[..., 0] < 0, -change, change)
         return pairs + pairs.T
 
     @nn.compact
     def __call__(self, spins):
         cells, ways = cells_of(self.side), (1, -1)
-        images = [
-            (cells[:, ::swap] * (x, y) + shift) % self.side @ (self.side, 1)
-            for swap, x, y, shift in itertools.product(ways, ways, ways, cells_of(2))
-        ]
-        is_up = spins[..., np.array(images)] > 0
+        images = np.array(
+            [
+                (cells[:, ::swap] * (x, y) + shift) % self.side @ (self.side, 1)
+                for swap, x, y, shift in itertools.product(ways, ways, ways, cells_of(2))
+            ]
+        )
+        pairs, is_up = self.pairs()[images[..., None], images[:, None]], spins > 0
         ups, downs = (places(which, len(cells) // 2) for which in (is_up, ~is_up))
-        signs, logs = jnp.linalg.slogdet(self.pairs()[ups[..., None], downs[..., None, :]])
-        # The signs of putting the up spins first, and of Marshall's rule.
-        signs *= 1 - 2 * (is_up @ (np.arange(len(cells)) + cells.sum(1)) % 2)
+        signs, logs = jnp.linalg.slogdet(pairs[:, ups[..., None], downs[..., None, :]])
+        # The signs of permuting the sites, of putting the up spins first, and of Marshall's rule.
+        signs = jnp.moveaxis(signs, 0, -1) * np.linalg.det(np.eye(len(cells))[images])
+        signs *= 1 - 2 * (is_up @ (np.arange(len(cells)) + cells.sum(1)) % 2)[..., None]
+        logs = jnp.moveaxis(logs, 0, -1)
         largest = jax.lax.stop_gradient(logs.max(-1))
         total = jnp.sum(signs * jnp.exp(logs - largest[..., None]), -1)
         factor = Convolutional((self.side,) * 2, channels=8, depth=1, kernel=1)(spins)
