@@ -2,7 +2,11 @@
 
 import contextlib
 import copy
+import importlib
+import inspect
 import io
+import os
+import sys
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -15,11 +19,12 @@ import optax
 from benchmarks import harness
 from benchmarks.vmc.wavefunctions import MLP, ConvNet, Transformer
 from examples.vmc.heisenberg import chain
-from ngd_reblock.netket import ReBlocK, VMC_ReBlocK
+from ngd_reblock.netket import ReBlocK
 
 # Local energies are faster in chunks on a CPU, so every contender gets them.
 CHUNK_SIZE = 2048
 OURS = ("VMC_ReBlocK", "VMC + ReBlocK")
+RELEASE = "VMC_ReBlocK, other release"
 VMC_SR_MODES = {
     "VMC_SR, dense kernel": dict(use_ntk=True, on_the_fly=False),
     "VMC_SR, on the fly": dict(use_ntk=True, on_the_fly=True, chunk_size_bwd=None),
@@ -90,6 +95,20 @@ def quietly():
         yield
 
 
+def import_release(folder):
+    """From now on, this process has the package of another checkout."""
+    folder = os.path.abspath(folder)
+    for name in [name for name in sys.modules if name.split(".")[0] == "ngd_reblock"]:
+        del sys.modules[name]
+    sys.path.insert(0, folder)
+    if not inspect.getfile(our_driver()).startswith(folder):
+        raise FileNotFoundError(f"{folder} has no ngd_reblock.")
+
+
+def our_driver():
+    return importlib.import_module("ngd_reblock.netket").VMC_ReBlocK
+
+
 def use_the_faster_kernel(H, state):
     """NetKet's packed kernel skips padded connections, but the packing has a cost of its own."""
 
@@ -98,17 +117,17 @@ def use_the_faster_kernel(H, state):
         return twin.local_estimators(H).data
 
     twin = copy.copy(state)
-    if isinstance(twin, nk.vqs.MCState):
-        padded, packed = harness.side_by_side([partial(energies, x) for x in (False, True)], 2)
-        nk.config.netket_experimental_packed_kernel = packed < padded
+    twin.n_samples = min(twin.n_samples, 1024)
+    padded, packed = harness.side_by_side([partial(energies, x) for x in (False, True)], 2)
+    nk.config.netket_experimental_packed_kernel = packed < padded
 
 
 def make_driver(name, case, seed=0, **changes):
     H, state = case.build(seed)
     optimizer = optax.sgd(case.learning_rate)
     settings = dict(diag_shift=case.diag_shift, momentum=case.momentum) | changes
-    if name == "VMC_ReBlocK":
-        return VMC_ReBlocK(H, optimizer, variational_state=state, **settings)
+    if name in ("VMC_ReBlocK", RELEASE):
+        return our_driver()(H, optimizer, variational_state=state, **settings)
     use_the_faster_kernel(H, state)
     with quietly():
         if name in VMC_SR_MODES:

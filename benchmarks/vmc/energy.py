@@ -140,7 +140,7 @@ def time_to_energy(options, name, axis):
 
 def main():
     names = [name for name, case in CASES.items() if case.target and name != "quick"]
-    options = harness.start(__doc__, names, favourites=False)
+    options = harness.start(__doc__, names, favourites=False, release="")
     for name in options.only if options.full else ["quick"]:
         figure, axis = plt.subplots(figsize=(6, 3.6))
         time_to_energy(options, name, axis)

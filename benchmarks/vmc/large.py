@@ -6,14 +6,12 @@ Every contender has its own process, and starts from the same trained parameters
 """
 
 import contextlib
-import importlib
 import math
-import os
 import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import jax
 import netket as nk
@@ -21,16 +19,23 @@ import numpy as np
 import optax
 
 from benchmarks import harness
-from benchmarks.vmc.cases import error_function, load_parameters, quietly
+from benchmarks.vmc.cases import (
+    RELEASE,
+    error_function,
+    import_release,
+    load_parameters,
+    our_driver,
+    quietly,
+)
 from examples.vmc.networks import ResNet, Transformer
 from examples.vmc.transformer import j1j2
-from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, cached
+from ngd_reblock.netket import ReBlocK, cached
 
 SETTINGS = dict(diag_shift=1e-4, momentum=0.9)
 RATE = 0.004
 HEAD_START = 10  # Steps of training first, since passes are easiest at random weights.
-LONG_STEP = 60  # Seconds. Such a step is taken once, and its compiling is subtracted.
-SECONDS_EACH = 30
+LONG_STEP = 40  # Seconds. Such a step is taken once, and its compiling is subtracted.
+SECONDS_EACH = 15
 PEERS = {
     "VMC_SR, on the fly": dict(on_the_fly=True, chunk_size_bwd=128),
     "VMC_SR, dense kernel": dict(on_the_fly=False, chunk_size_bwd=32),
@@ -38,7 +43,7 @@ PEERS = {
     "VMC_SR, dense kernel, one at a time": dict(on_the_fly=False, chunk_size_bwd=1),
 }
 FLY, KERNEL, ONE_BY_ONE = PEERS
-DRIVER, PRECONDITIONER, RELEASE = "VMC_ReBlocK", "VMC + ReBlocK", "VMC_ReBlocK, other release"
+DRIVER, PRECONDITIONER = "VMC_ReBlocK", "VMC + ReBlocK"
 SINGLE = ", all in float32"  # After a peer's name: with JAX's 64-bit mode off.
 PARTS = ("Sampling", "Local energies", "Solve")
 
@@ -51,11 +56,11 @@ class Case:
 
 
 CASES = {
-    "transformer": Case(Transformer(), 1024, (FLY, KERNEL, FLY + SINGLE, RELEASE, DRIVER)),
+    "transformer": Case(Transformer(), 1024, (FLY, FLY + SINGLE, RELEASE, DRIVER)),
     "resnet": Case(ResNet(), 1024, (ONE_BY_ONE, ONE_BY_ONE + SINGLE, RELEASE, DRIVER)),
     "small_batch": Case(Transformer(), 256, (FLY, KERNEL, RELEASE, DRIVER)),
     "narrow": Case(ResNet(6, 2, 16), 1024, (ONE_BY_ONE, RELEASE, DRIVER)),
-    "4096": Case(Transformer(), 4096, (FLY, RELEASE, DRIVER, PRECONDITIONER)),
+    "4096": Case(Transformer(), 4096, (FLY, RELEASE, DRIVER)),
     "16384": Case(Transformer(), 16384, (DRIVER,)),
 }
 QUICK = Case(Transformer(4, 2, 48, 4), 128, (FLY, FLY + SINGLE, RELEASE, DRIVER, PRECONDITIONER))
@@ -65,22 +70,12 @@ def make_driver(name, model, samples, seed=0, sign_rule=False, rate=RATE, **chan
     H, state = j1j2(model, samples, seed, sign_rule=sign_rule)
     arguments = dict(optimizer=optax.sgd(rate), variational_state=state)
     nk.config.netket_experimental_packed_kernel = True  # It nearly halves NetKet's evaluations.
-    if name == DRIVER:
-        return VMC_ReBlocK(H, **arguments, **SETTINGS | changes)
-    if name == RELEASE:
-        return sys.modules["ngd_reblock.netket"].VMC_ReBlocK(H, **arguments, **SETTINGS)
+    if name in (DRIVER, RELEASE):
+        return our_driver()(H, **arguments, **SETTINGS | changes)
     if name == PRECONDITIONER:
         return nk.driver.VMC(cached(H), **arguments, preconditioner=ReBlocK(H, **SETTINGS))
     with quietly():
         return nk.driver.VMC_SR(H, **arguments, use_ntk=True, **PEERS[name], **SETTINGS)
-
-
-def import_release(folder):
-    for name in [name for name in sys.modules if name.split(".")[0] == "ngd_reblock"]:
-        del sys.modules[name]
-    sys.path.insert(0, folder)
-    if not importlib.import_module("ngd_reblock.netket").__file__.startswith(folder):
-        raise FileNotFoundError(f"{folder} has no ngd_reblock.")
 
 
 def train(model):
@@ -109,7 +104,7 @@ def set_up(name, case, start, release):
     global driver
     harness.limit_memory()
     if name == RELEASE:
-        import_release(os.path.abspath(release))
+        import_release(release)
     if name.endswith(SINGLE):
         jax.config.update("jax_enable_x64", False)
         warnings.filterwarnings("ignore", "Explicitly requested dtype")
@@ -148,8 +143,11 @@ def measure(case, names, start, release):
     """Each one's parts of a step, compile time, peak memory and plan. Short steps take turns."""
     with contextlib.ExitStack() as stack:
         processes = {name: stack.enter_context(harness.new_process()) for name in names}
-        for name, process in processes.items():
-            process.apply(set_up, (name, case, start, release))
+        jobs = [
+            p.apply_async(set_up, (name, case, start, release)) for name, p in processes.items()
+        ]
+        for job in jobs:
+            job.get()
         steppers = {name: partial(process.apply, step) for name, process in processes.items()}
         first = harness.take_turns(steppers, 1)
         short = {name: steppers[name] for name, (one,) in first.items() if sum(one[:3]) < LONG_STEP}
@@ -160,12 +158,16 @@ def measure(case, names, start, release):
         }
 
 
-def compare(options, label, case):
+@cache
+def start_for(model):
     with harness.new_process() as process:
-        start = process.apply(train, (case.model,))
+        return process.apply(train, (model,))
+
+
+def compare(options, label, case):
     names = [name for name in case.contenders if options.release or name != RELEASE]
     names = [name for name in names if not (options.alone and name.startswith("VMC_SR"))]
-    found = measure(case, names, start, options.release)
+    found = measure(case, names, start_for(case.model), options.release)
     best = min((found[name][0].sum() for name in found if name in PEERS), default=math.nan)
     columns = ("Step, s", *PARTS, "Speed-up", "Peak GB", "Compiling, s", "Plan")
     table = harness.Table(options, f"vmc_large_{label}", "Driver", *columns)

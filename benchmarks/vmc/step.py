@@ -1,6 +1,7 @@
 """A whole VMC step, sampling included. Each contender has its own process, and they take turns.
 
 `--favourites` times only the modes of NetKet's that are known to be the fastest on a CPU.
+`--release` names a checkout of another version of this package, whose driver then races too.
 """
 
 import math
@@ -17,7 +18,9 @@ from benchmarks.vmc.cases import (
     CASES,
     FAVOURITES,
     OURS,
+    RELEASE,
     VMC_SR_MODES,
+    import_release,
     load_parameters,
     make_driver,
     time_step,
@@ -29,9 +32,11 @@ HEAD_START = 10  # Steps of training first, since iterative solves are easiest a
 driver = None
 
 
-def set_up(name, case_name, parameters=None, samples=None, settings=()):
+def set_up(name, case_name, parameters=None, release="", samples=None, settings=()):
     global driver
     harness.limit_memory()
+    if name == RELEASE:
+        import_release(release)
     case = CASES[case_name]
     driver = make_driver(name, replace(case, samples=samples or case.samples), **dict(settings))
     if parameters is not None:
@@ -61,7 +66,7 @@ def measure(contenders, patience=None):
                 compiling[process] = process.apply_async(first_step).get(patience)
             except (multiprocessing.TimeoutError, MemoryError):
                 process.terminate()
-        times = harness.take_turns({p: partial(p.apply, step) for p in compiling}, 3, 30, 20)
+        times = harness.take_turns({p: partial(p.apply, step) for p in compiling}, 3, 30, 10)
         return np.array(
             [
                 (np.median(times[p]), compiling[p], p.apply(harness.peak_memory))
@@ -78,9 +83,10 @@ def compare(options, case_name):
     trainer = make_driver(OURS[0], case)
     trainer.run(HEAD_START, show_progress=False)
     peers = FAVOURITES[case_name] if options.favourites else case.peers()
-    names, start = peers + OURS, jax.device_get(trainer.state.parameters)
+    names = peers + OURS + (RELEASE,) * bool(options.release)
+    shared = (case_name, jax.device_get(trainer.state.parameters), options.release)
     patience = None if options.favourites else PATIENCE
-    rows = dict(zip(names, measure([(name, case_name, start) for name in names], patience)))
+    rows = dict(zip(names, measure([(name, *shared) for name in names], patience)))
     ranked = sorted(peers, key=lambda name: np.nan_to_num(rows[name][0], nan=math.inf))
     best, vmc_sr = rows[ranked[0]], rows[next(name for name in ranked if name in VMC_SR_MODES)]
     columns = ("Driver", "ms a step", "Speed-up", "Peak GB", "Compiling, s", "÷ VMC_SR's")
@@ -98,7 +104,7 @@ def scaling(options):
     case, block_size = ("mlp32", 512) if options.full else ("quick", 64)
     sizes = (2048, 20480, 32768) if options.full else (256, 2560)
     settings = dict(block_size=block_size, passes=10)
-    rows = measure([(OURS[0], case, None, samples, settings) for samples in sizes])
+    rows = measure([(OURS[0], case, None, "", samples, settings) for samples in sizes])
     table = harness.Table(options, "vmc_scaling", "Samples", "Seconds a step", "Peak GB")
     for samples, (seconds, _, memory) in zip(sizes, rows):
         table.add(samples, seconds, memory)
@@ -106,7 +112,7 @@ def scaling(options):
 
 if __name__ == "__main__":
     parts = [name for name in CASES if name != "quick"]
-    options = harness.start(__doc__, (*parts, "scaling"), favourites=False)
+    options = harness.start(__doc__, (*parts, "scaling"), favourites=False, release="")
     for name in options.only:
         if name == "scaling":
             scaling(options)

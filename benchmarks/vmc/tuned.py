@@ -11,14 +11,10 @@ class Tuned(NamedTuple):
     learning_rate: optax.ScalarOrSchedule
     settings: dict
     steps: int
-    tail: float = 0.0  # The share of the steps whose parameters are averaged.
 
-    def driver(self, problem, state, kind=VMC_ReBlocK, **mode):
-        settings = self.settings | dict(variational_state=state, mode=problem.mode) | mode
-        return kind(problem.hamiltonian, optax.sgd(self.learning_rate), **settings)
-
-    def burn_in(self, steps):
-        return min(int((1 - self.tail) * steps), steps - 1)
+    def driver(self, problem, state):
+        settings = self.settings | dict(variational_state=state, mode=problem.mode)
+        return VMC_ReBlocK(problem.hamiltonian, optax.sgd(self.learning_rate), **settings)
 
 
 TUNED = {
@@ -28,6 +24,6 @@ TUNED = {
         800,
     ),
     "j1j2": Tuned(0.01, dict(diag_shift=1e-4, momentum=0.9), 80),
-    "heisenberg_6x6": Tuned(0.006, dict(diag_shift=1e-4, momentum=0.8), 150, tail=0.25),
-    "j1j2_6x6": Tuned(0.006, dict(diag_shift=1e-3, momentum=0.8), 220, tail=0.25),
+    "heisenberg_6x6": Tuned(0.006, dict(diag_shift=1e-4, momentum=0.8), 150),
+    "j1j2_6x6": Tuned(0.006, dict(diag_shift=1e-3, momentum=0.8), 220),
 }
