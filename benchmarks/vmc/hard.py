@@ -44,7 +44,7 @@ def run(name, seed, full):
 
 
 if __name__ == "__main__":
-    options = harness.start(__doc__, PROBLEMS)
+    options = harness.start(__doc__, PROBLEMS, seed=0)
     columns = ("Parameters", "Steps", "Energy", "Error", "Error bar", "V-score", "Seconds")
     table = harness.Table(options, "vmc_hard", "Problem", *columns, "Of them, compiling")
     with harness.workers(options) as pool:
