@@ -79,7 +79,7 @@ def test_the_report_times_nothing_unless_the_update_is_netkets(tmp_path, monkeyp
     monkeypatch.setattr(sys, "argv", ["report", "--quick", "--output", str(tmp_path)])
     report.main()
     assert re.search(r"× cpu.*\| yes \|.*Speed-up", capsys.readouterr().out, re.S)
-    monkeypatch.setattr(report.cases, "VMC_ReBlocK", wrongly_shifted)
+    monkeypatch.setattr(report.cases, "our_driver", lambda: wrongly_shifted)
     with pytest.raises(SystemExit, match="not NetKet's"):
         report.main()
 

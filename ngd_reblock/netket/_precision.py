@@ -41,7 +41,10 @@ class SingleLogPsi:
 
 @dataclass(frozen=True)
 class _Machine:
-    """For a sampler: a cache's worth of chains at a time, on each device."""
+    """For a sampler: a cache's worth of chains at a time, on each device.
+
+    It keys the sampler's compiled program, so it compares by value, as a bound method does not.
+    """
 
     log_psi: SingleLogPsi
     most: int
