@@ -106,12 +106,13 @@ def new_process():
 
 
 @contextlib.contextmanager
-def workers(options):
+def workers(options, keep_programs=True):
     """A process for each core, since these small steps gain little from a second thread."""
     context = multiprocessing.get_context("spawn")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     os.environ["JAX_ENABLE_X64"] = "1"
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(options.output / "compiled"))
+    if keep_programs:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(options.output / "compiled"))
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [None]
     free = context.SimpleQueue()
     for core in cores:

@@ -47,7 +47,7 @@ if __name__ == "__main__":
     options = harness.start(__doc__, PROBLEMS, seed=0)
     columns = ("Parameters", "Steps", "Energy", "Error", "Error bar", "V-score", "Seconds")
     table = harness.Table(options, "vmc_hard", "Problem", *columns, "Of them, compiling")
-    with harness.workers(options) as pool:
+    with harness.workers(options, keep_programs=False) as pool:
         jobs = {
             name: pool.apply_async(run, (name, options.seed, options.full)) for name in options.only
         }

@@ -7,6 +7,7 @@ Compiling is off the clock, and every error is from fresh samples. `--only grid`
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import netket as nk
@@ -56,6 +57,7 @@ def fastest(makers):
     steps = {make: partial(step_less_compiling, make(RATE, SETTINGS)) for make in makers}
     times = harness.take_turns(steps, 2)
     best = min(times, key=lambda make: min(times[make]))
+    jax.clear_caches()  # So that the race shows its compiling.
     return best, min(times[best])
 
 
@@ -135,6 +137,6 @@ def race(options, pool):
 
 if __name__ == "__main__":
     options = harness.start(__doc__, ("grid", "race"))
-    with harness.workers(options) as pool:
+    with harness.workers(options, keep_programs=False) as pool:
         for part in options.only:
             {"grid": grid, "race": race}[part](options, pool)

@@ -93,7 +93,10 @@ def _of_group(
 
 
 def _where_needed(function: Any, inputs: jax.Array, needed: jax.Array, chunk: int) -> jax.Array:
-    """`function(inputs)` where `needed`, and arbitrary elsewhere, in as few chunks as will do."""
+    """`function(inputs)` where `needed`, and arbitrary elsewhere, in as few chunks as will do.
+
+    `nk.jax.apply_packed` does the same, but is experimental, and was 4% to 14% slower on a CPU.
+    """
     place = jnp.cumsum(needed, dtype=jnp.int32) - 1
     room = len(inputs) + -len(inputs) % chunk
     numbers = jnp.arange(len(inputs), dtype=jnp.int32)
