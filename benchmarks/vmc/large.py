@@ -29,6 +29,8 @@ from benchmarks.vmc.cases import (
 )
 from examples.vmc.networks import ResNet, Transformer
 from examples.vmc.transformer import j1j2
+from ngd_reblock import _trees as trees
+from ngd_reblock._tracing.single import multiplications
 from ngd_reblock.netket import ReBlocK, cached
 
 SETTINGS = dict(diag_shift=1e-4, momentum=0.9)
@@ -158,6 +160,17 @@ def measure(case, names, start, release):
         }
 
 
+def floor(case, chains):
+    """The seconds that the local energies' products need at this machine's best float32 rate."""
+    H, state = j1j2(case.model, len(chains))
+    connected, elements = H.get_conn_padded(chains)
+    moves = (elements != 0) & (connected != chains[:, None]).any(-1)
+    each = multiplications(partial(case.model.apply, state.variables), chains[:1])
+    matrix = jax.numpy.ones((2048, 2048), "float32")
+    rate = len(matrix) ** 3 / harness.steady(lambda: trees.matmul(matrix, matrix))
+    return case.samples * (1 + float(moves.sum(1).mean())) * each / rate, 2e-9 * rate
+
+
 @cache
 def start_for(model):
     with harness.new_process() as process:
@@ -177,6 +190,8 @@ def compare(options, label, case):
             continue
         parts, compiling, memory, plan = found[name]
         table.add(name, parts.sum(), *parts, best / parts.sum(), memory, compiling, plan)
+    seconds, gigaflops = floor(case, start_for(case.model)[1])
+    print(f"The floor is {seconds:.3g} s, at {gigaflops:.0f} GFLOP/s.")
 
 
 def final_errors(options):
