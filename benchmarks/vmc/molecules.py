@@ -66,7 +66,7 @@ def run(name, method, rate, seed, seconds):
 
 if __name__ == "__main__":
     options = harness.start(__doc__, METHODS, seconds=0.0)
-    seconds = options.seconds or (120 if options.full else 3)
+    seconds = options.seconds or (90 if options.full else 3)
     with harness.workers(options) as pool:
         jobs = {
             (name, method, rate): [

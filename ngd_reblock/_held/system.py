@@ -86,14 +86,20 @@ class ShiftedSystem:
         self, factor: Factor, rhs: jax.Array, x0: Vector, rtol: ArrayLike | None = None
     ) -> tuple[Vector, SolveInfo]:
         """`rhs` is ordered as `rows.residual`. The result may be non-finite: see the status."""
+        return self.solve_with_image(factor, rhs, x0, rtol)[:2]
+
+    def solve_with_image(
+        self, factor: Factor, rhs: jax.Array, x0: Vector, rtol: ArrayLike | None = None
+    ) -> tuple[Vector, SolveInfo, jax.Array]:
+        """Also A x, which the check of a solve over rows has already formed."""
         start = cast_like(x0, self.rows.specs)
         solve = self._solve_columns if self.plan.route == "parameters" else self._solve_rows
-        x, residual, passes, missed, is_harmful = solve(factor, rhs, start, rtol)
+        x, image, residual, passes, missed, is_harmful = solve(factor, rhs, start, rtol)
         x = cast_like(x, x0)
         # A direct solve can be sound and still leave this much, if the shift is near rounding.
         is_rough = not self.plan.makes_passes and residual > self.rounding**0.25
         verdict = (factor.raised | is_rough, missed, is_harmful)
-        return x, report((x, self.trace), residual, passes, *verdict)
+        return x, report((x, self.trace), residual, passes, *verdict), image
 
     def _solve_columns(self, factor: Factor, rhs: jax.Array, x0: Vector, rtol: Any) -> tuple:
         assert isinstance(self.mass, Exact)
@@ -101,7 +107,8 @@ class ShiftedSystem:
         target = gradient + factor.shift * flatten(x0, self.rows.dtype)
         x = factor.solve(target)
         left = target - trees.matmul(self.mass.matrix, x) - factor.shift * x
-        return unflatten(x, x0), trees.ratio(trees.norm(left), trees.norm(target)), 1, False, False
+        answer, residual = unflatten(x, x0), trees.ratio(trees.norm(left), trees.norm(target))
+        return answer, self.image(answer), residual, 1, False, False
 
     def _solve_rows(self, factor: Factor, rhs: jax.Array, x0: Vector, rtol: Any) -> tuple:
         rows, shift, plan = self.rows, factor.shift, self.plan
@@ -136,7 +143,8 @@ class ShiftedSystem:
         cost = trees.norm(left + shift * dual) ** 2 + shift * trees.norm(trees.subtract(x, x0)) ** 2
         is_harmful = (cost > size**2 + shift * trees.norm(x0) ** 2) & (missed | (enough == jnp.inf))
         passes = end.passes + (not plan.makes_passes)
-        return x, trees.ratio(end.size, reference), passes, missed, is_harmful
+        image = rhs - left - shift * dual
+        return x, image, trees.ratio(end.size, reference), passes, missed, is_harmful
 
 
 def hold(

@@ -72,18 +72,19 @@ def held_direction(
         last = columns.select(previous)
         x0, gap = trees.scale(controls.momentum, last), None
         if has_energies:
-            x, info = held.solve(held.factorise(shift), rows.residual, x0)
+            x, info, image = held.solve_with_image(held.factorise(shift), rows.residual, x0)
             if gradient is not None:
                 gap = trees.relative_gap(rows.rmatvec(rows.residual), columns.select(gradient))
         else:
             forces = [trees.cast(g, p.dtype) for g, p in zip(columns.select(gradient), x0)]
             x, info = solve_normal(held, shift, trees.add_scaled(forces, shift, x0), settings.rtol)
+            image = held.image(x)
         return replace(
             accept(columns.place(x, previous), info, previous, controls),
             gap=gap,
             plan=held.plan,
             leaves=leaf_reports(columns, rows),
-            images=(held.image(last), held.image(x)),
+            images=(held.image(last), image),
         )
 
     return devices.run(solve, divisible(term, devices), (params, gradient, previous, controls))
