@@ -15,7 +15,7 @@ import numpy as np
 
 # In x². The first terms left out are below float32's rounding on |x| ≤ π/2, and on |x| ≤ 1.
 _COSINE, _SINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(7)] for odd in (0, 1))
-_ARCTANGENT = (
+_ARCTANGENT: Any = (
     np.polynomial.Chebyshev.interpolate(lambda s: np.arctan(s**0.5) / s**0.5, 8, (0, 1))
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()
