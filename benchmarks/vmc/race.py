@@ -17,6 +17,7 @@ import optax
 from benchmarks import harness
 from benchmarks.vmc.cases import quietly, step_less_compiling
 from benchmarks.vmc.large import FLY, KERNEL, PEERS
+from benchmarks.vmc.rates import decayed
 from examples.common import save_figure
 from examples.vmc.j1j2_6x6 import problem
 from examples.vmc.networks import Transformer
@@ -26,10 +27,6 @@ from ngd_reblock.netket import cached, ground_state
 MODEL, SMALL_BATCH = Transformer(layers=2, width=36, heads=6), 256
 RATE, SETTINGS = 0.01, dict(diag_shift=1e-3, momentum=0.8)
 SOONER = (16, 8, 4)  # The runs of `ground_state` take these fractions of the time.
-
-
-def decayed(rate, steps):
-    return optax.linear_schedule(rate, 0, steps - steps // 2, transition_begin=steps // 2)
 
 
 def error_of(H, state, batches):

@@ -26,11 +26,15 @@ def error_of(name):
     return error_function(build(name, 0)[0])
 
 
+def decayed(rate, steps):
+    return optax.linear_schedule(rate, 0, steps - steps // 2, transition_begin=steps // 2)
+
+
 def driver_for(H, state, steps, rate, mixed=None):
     if rate is None:
         return VMC_ReBlocK(H, variational_state=state, steps=steps, mixed_precision=mixed)
-    decayed = optax.sgd(optax.linear_schedule(rate, 0, steps // 2, transition_begin=steps // 2))
-    return VMC_ReBlocK(H, decayed, variational_state=state, diag_shift=1e-3, momentum=0.8)
+    sgd = optax.sgd(decayed(rate, steps))
+    return VMC_ReBlocK(H, sgd, variational_state=state, diag_shift=1e-3, momentum=0.8)
 
 
 def final_error(name, seed, steps, unit=1.0, rate=None, mixed=None):
