@@ -29,6 +29,7 @@ class Settings(RowSettings):
     mixed_precision: bool | None = None
     direct: bool = False  # The shift may be near rounding, where passes are slow and rough.
     from_gradient: bool = False  # With no residual to start from, passes must gain every digit.
+    is_trial: bool = False  # Rounded rows judge their own answer, and the caller may solve again.
 
     def __post_init__(self) -> None:
         checks.count("block_size", self.block_size, optional=True)
@@ -116,7 +117,9 @@ def _options(problem: Problem, settings: Settings) -> list[Option]:
     size, chunk, points = settings.block_size, settings.chunk_size, sum(problem.points)
     # Each route is priced at the accuracy that it would run to.
     rtol = _EVERY_DIGIT if settings.from_gradient else _rtol(problem, settings)
-    goal = routes.Goal(max(rtol or 0, _EVERY_DIGIT), settings.passes or MOST_PASSES)
+    goal = routes.Goal(
+        max(rtol or 0, _EVERY_DIGIT), settings.passes or MOST_PASSES, settings.is_trial
+    )
     blocks = routes.blocks(problem, chunk, size and min(size, points), goal)
     is_named = settings.route is not None or settings.rows is not None
     if size is not None and not is_named:

@@ -89,6 +89,7 @@ class Goal(NamedTuple):
 
     rtol: float
     most: int
+    is_trial: bool
 
     def passes(self, to_gain_e: float) -> float:
         return min(to_gain_e * math.log(2 / self.rtol), self.most)
@@ -164,6 +165,7 @@ def folded(
             work = setup + machine.iteration * (passes + 3) * problem.product(form)
             needed = problem.bytes(form, chunk_size, mass)
             if form == "rounded":
-                checks = math.ceil(math.log10(1 / goal.rtol) / 3)
+                checks = 0 if goal.is_trial else math.ceil(math.log10(1 / goal.rtol) / 3)
                 work += machine.iteration * _CHECK * checks * problem.product("recomputed")
+                work += machine.rounding
             yield Option("folded", form, block_size, work, needed, width, precision.name)

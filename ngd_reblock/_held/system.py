@@ -43,7 +43,7 @@ class ShiftedSystem:
     rows: Rows
     plan: Plan
     mass: Mass
-    exact: Rows | None = None  # If `rows` are rounded.
+    exact: Rows | None = None  # What judges an answer, if `rows` are rounded.
 
     @classmethod
     def of(cls, rows: Rows, plan: Plan, exact: Rows | None = None) -> "ShiftedSystem":
@@ -181,5 +181,7 @@ def hold(
         rows = rows.weighted(weights)
         return rows.weighted(reweigh(rows)) if reweigh else rows
 
-    exact = rows_in("recomputed") if plan.rows == "rounded" else None
-    return ShiftedSystem.of(rows_in(plan.rows), plan, exact)
+    rows = rows_in(plan.rows)
+    if plan.rows != "rounded":
+        return ShiftedSystem.of(rows, plan)
+    return ShiftedSystem.of(rows, plan, rows if settings.is_trial else rows_in("recomputed"))

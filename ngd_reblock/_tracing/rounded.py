@@ -1,6 +1,8 @@
 """The form that holds layers in float32: half the memory, and products in about half the time.
 
-Its rows are not the exact ones, so a solve on them is checked against recomputed products.
+Its rows are not the exact ones, so recomputed products check a solve on them. For a loose solve
+their own will do: a fresh float32 product rounds each term as much as storing it did, so rounding
+that would spoil the answer also keeps the measured residual up.
 """
 
 from dataclasses import dataclass, replace

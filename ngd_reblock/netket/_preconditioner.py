@@ -17,7 +17,6 @@ from flax import serialization
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._held.plan import Plan, Settings
-from ngd_reblock._machine import profile
 from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._status import SolveInfo, Status, has_answer
 from ngd_reblock._tracing.linearize import LeafReport
@@ -36,6 +35,7 @@ from ngd_reblock.netket._energies import (
 )
 from ngd_reblock.netket._gradient import GradientCheck
 from ngd_reblock.netket._precision import MixedReader
+from ngd_reblock.netket._retries import with_retries
 from ngd_reblock.netket._wavefunction import Wavefunction, check_mode
 
 Schedule = float | Callable[[int], Any]
@@ -252,10 +252,7 @@ class ReBlocK:
             decay=trees.to_device(decay),
         )
         settings = replace(self._settings_for(vstate), direct=bool(controls.diag_shift == 0))
-        found = solve(settings)
-        if _can_do_better(found[0], batch, settings):
-            return solve(replace(settings, direct=True))
-        return found
+        return with_retries(solve, settings, batch)
 
     @nk.utils.timing.timed
     def _stream(self, vstate: Any, step: int | None) -> tuple[Direction, jax.Array]:
@@ -310,18 +307,6 @@ class ReBlocK:
         if math.log10(count).is_integer():
             message = f"ReBlocK: {status.name} in {count} step(s) so far: {advice}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
-def _can_do_better(direction: Direction, batch: Batch, settings: Settings) -> bool:
-    """Whether passes that the user did not ask for fell short, where a direct route is in reach."""
-    given = (settings.block_size, settings.passes, settings.rtol, settings.route, settings.rows)
-    plan = direction.plan
-    if plan is None or not plan.makes_passes or settings.direct or given != (None,) * len(given):
-        return False
-    info = jax.device_get(direction.info)
-    is_short = info.status == Status.STABILISED or not info.residual <= plan.rtol
-    is_in_reach = math.prod(batch.samples.shape[:-1]) <= profile.current().largest_factorisation
-    return is_short and is_in_reach and bool(jax.device_get(trees.all_finite(batch.energies)))
 
 
 def _shapes(tree: Tree) -> Tree:

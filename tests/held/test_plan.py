@@ -51,8 +51,11 @@ def gigabytes(monkeypatch):
 
 
 SMALL = Transformer(side=4, layers=1, width=32, heads=2)
+TRIAL = dict(is_trial=True)
 CHOICES = {
     "transformer": (lambda: network(Transformer(layers=2)), 1024, 24, {}, "folded", "layers"),
+    "a trial": (lambda: network(Transformer(layers=2)), 1024, 24, TRIAL, "folded", "rounded"),
+    "a small trial": (lambda: network(SMALL), 512, 24, TRIAL, "folded", "layers"),
     "more samples": (lambda: network(Transformer(layers=2)), 4096, 24, {}, "folded", "rounded"),
     "many passes": (lambda: network(SMALL), 16_384, 3, {}, "folded", "rounded"),
     "too many for layers": (lambda: network(SMALL), 100_000, 4, {}, "folded", "recomputed"),

@@ -1,6 +1,7 @@
 """Wavefunctions that strain the solve, beside `VMC_SR` on the same samples."""
 
 import faulthandler
+from dataclasses import replace
 
 import flax.linen as nn
 import jax
@@ -12,6 +13,7 @@ import optax
 import pytest
 
 from ngd_reblock import Status
+from ngd_reblock._machine import profile
 from ngd_reblock.netket import VMC_ReBlocK
 from ngd_reblock.netket._energies import BatchReader
 from tests.helpers import flat, relative_error
@@ -46,6 +48,18 @@ class Gated(nn.Module):
         for gate in jnp.unstack(self.growth * jnp.exp(h), axis=1):
             product = gate * layer(24, product) ** 2 / self.growth**0.5
         return jnp.log(product.sum(-1))
+
+
+class Difference(nn.Module):
+    """Two tokens that are `gap` apart, whose large gradients nearly cancel."""
+
+    gap: float
+
+    @nn.compact
+    def __call__(self, spins):
+        tokens = jnp.stack([spins, spins + self.gap * jnp.roll(spins, 1, -1)], axis=1)
+        h = jnp.tanh(layer(32, jnp.tanh(layer(32, tokens)))).mean(-1)
+        return (h[:, 0] - h[:, 1]) / self.gap
 
 
 class Determinant(nn.Module):
@@ -92,6 +106,16 @@ def test_inner_values_beyond_float32_still_give_srs_update():
     ours = dict(route="folded", rows="rounded")
     error, reblock = beside_netket(*chain(Gated(1e8)), ours, diag_shift=1e-3)
     assert error < 0.1 and reblock.info.status == Status.OK
+
+
+@pytest.mark.parametrize(("gap", "rows"), [(1e-2, "rounded"), (1e-7, "layers")])
+def test_rows_go_back_to_float64_where_their_rounding_would_spoil_the_update(gap, rows, recwarn):
+    with profile.selected(replace(profile.current(), rounding=0)):
+        error, reblock = beside_netket(
+            *chain(Difference(gap)), {"route": "folded"}, diag_shift=1e-3
+        )
+    assert (reblock.plan.rows, reblock.info.status) == (rows, Status.OK) and error < 0.03
+    assert any("again in float64" in str(w.message) for w in recwarn) == (rows == "layers")
 
 
 def test_no_shift_gives_a_rough_pseudo_inverse_and_says_so():
