@@ -5,6 +5,7 @@ import copy
 import importlib
 import inspect
 import io
+import itertools
 import os
 import sys
 import warnings
@@ -27,7 +28,7 @@ OURS = ("VMC_ReBlocK", "VMC + ReBlocK")
 RELEASE = "VMC_ReBlocK, other release"
 VMC_SR_MODES = {
     "VMC_SR, dense kernel": dict(use_ntk=True, on_the_fly=False),
-    "VMC_SR, on the fly": dict(use_ntk=True, on_the_fly=True, chunk_size_bwd=None),
+    "VMC_SR, on the fly": dict(use_ntk=True, on_the_fly=True, chunk_size_bwd=CHUNK_SIZE),
     "VMC_SR, on the fly, chunked": dict(use_ntk=True, on_the_fly=True, chunk_size_bwd=256),
     "VMC_SR, QGT": dict(use_ntk=False, on_the_fly=False),
 }
@@ -109,17 +110,20 @@ def our_driver():
     return importlib.import_module("ngd_reblock.netket").VMC_ReBlocK
 
 
-def use_the_faster_kernel(H, state):
-    """NetKet's packed kernel skips padded connections, but the packing has a cost of its own."""
+def tune_netkets_energies(H, state):
+    """Its packed kernel skips padded connections at a cost, and small chunks stay in the cache."""
 
-    def energies(is_packed):
-        nk.config.netket_experimental_packed_kernel = is_packed
+    def energies(is_packed, chunk_size):
+        nk.config.netket_experimental_packed_kernel, twin.chunk_size = is_packed, chunk_size
         return twin.local_estimators(H).data
 
     twin = copy.copy(state)
     twin.n_samples = min(twin.n_samples, 1024)
-    padded, packed = harness.side_by_side([partial(energies, x) for x in (False, True)], 2)
-    nk.config.netket_experimental_packed_kernel = packed < padded
+    ways = list(
+        itertools.product((False, True), {128, min(512, state.chunk_size), state.chunk_size})
+    )
+    times = harness.side_by_side([partial(energies, *way) for way in ways], 3)
+    nk.config.netket_experimental_packed_kernel, state.chunk_size = ways[np.argmin(times)]
 
 
 def make_driver(name, case, seed=0, **changes):
@@ -128,12 +132,16 @@ def make_driver(name, case, seed=0, **changes):
     settings = dict(diag_shift=case.diag_shift, momentum=case.momentum) | changes
     if name in ("VMC_ReBlocK", RELEASE):
         return our_driver()(H, optimizer, variational_state=state, **settings)
-    use_the_faster_kernel(H, state)
+    tune_netkets_energies(H, state)
     with quietly():
         if name in VMC_SR_MODES:
             mode = dict(chunk_size_bwd=case.jacobian_chunk) | VMC_SR_MODES[name]
             return nk.driver.VMC_SR(H, optimizer, variational_state=state, **mode, **settings)
-        preconditioner = netket_sr(name, case) if name in SR_MODES else ReBlocK(H, **settings)
+        preconditioner = (
+            netket_sr(name, case)
+            if name in SR_MODES
+            else ReBlocK(H, chunk_size_bwd=CHUNK_SIZE, **settings)
+        )
         return nk.driver.VMC(H, optimizer, variational_state=state, preconditioner=preconditioner)
 
 

@@ -68,14 +68,22 @@ CASES = {
 QUICK = Case(Transformer(4, 2, 48, 4), 128, (FLY, FLY + SINGLE, RELEASE, DRIVER, PRECONDITIONER))
 
 
+def at_netkets_best(state):
+    nk.config.netket_experimental_packed_kernel = True  # It nearly halves NetKet's evaluations.
+    if jax.default_backend() == "cpu":  # The fastest chunks from 16 up, which stay in the cache.
+        state.chunk_size = 64 if state.model == ResNet() else 128
+        if state.sampler.n_chains > state.chunk_size:
+            state.sampler = state.sampler.replace(chunk_size=state.chunk_size)
+
+
 def make_driver(name, model, samples, seed=0, sign_rule=False, rate=RATE, **changes):
     H, state = j1j2(model, samples, seed, sign_rule=sign_rule)
     arguments = dict(optimizer=optax.sgd(rate), variational_state=state)
-    nk.config.netket_experimental_packed_kernel = True  # It nearly halves NetKet's evaluations.
     if name in (DRIVER, RELEASE):
         return our_driver()(H, **arguments, **SETTINGS | changes)
     if name == PRECONDITIONER:
         return nk.driver.VMC(cached(H), **arguments, preconditioner=ReBlocK(H, **SETTINGS))
+    at_netkets_best(state)
     with quietly():
         return nk.driver.VMC_SR(H, **arguments, use_ntk=True, **PEERS[name], **SETTINGS)
 
@@ -118,7 +126,7 @@ def set_up(name, case, start, release):
     for method in ("reset", "sample"):
         clock(type(state.sampler), method, "Sampling")
     clock(nk.vqs.MCState, "local_estimators", "Local energies")
-    for module in ("_energies", "_precision", "_cached"):
+    for module in ("_energies", "_precision"):
         found = sys.modules.get(f"ngd_reblock.netket.{module}")
         if hasattr(found, "local_energies"):
             clock(found, "local_energies", "Local energies")
@@ -154,6 +162,10 @@ def measure(case, names, start, release):
         first = harness.take_turns(steppers, 1)
         short = {name: steppers[name] for name, (one,) in first.items() if sum(one[:3]) < LONG_STEP}
         later = first | harness.take_turns(short, 2, 10, SECONDS_EACH * len(short))
+        if recompiled := [name for name in short if later[name][-1][3] > 1]:
+            raise RuntimeError(
+                f"{recompiled} still compiled when warm, which the times would hide."
+            )
         return {
             name: (np.median(later[name], 0)[:3], one[3], *processes[name].apply(describe))
             for name, (one,) in first.items()

@@ -1,14 +1,15 @@
 """Time to an energy for a transformer on the 6×6 J1-J2 model: `ground_state` against `VMC_SR`.
 
-`VMC_SR` has one core for 20 minutes. Meanwhile the other core runs `ground_state` for several
-shorter times, and `VMC_SR` again with the batch, sweeps, rates and shifts of one of those runs.
-Compiling is off the clock, and every error is from fresh samples. `--only grid` finds the rate.
+`VMC_SR` has 20 minutes and `ground_state` an eighth of that, in turns. A twin, `VMC_SR` with our
+batch, sweeps, rates and shifts, follows each of our steps. A run of half or twice as many steps
+then brackets the answer. Compiling is off the clock, and every error is from fresh samples.
+`--only grid` finds `VMC_SR`'s rate.
 """
 
+import time
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import netket as nk
 import numpy as np
@@ -16,124 +17,143 @@ import optax
 
 from benchmarks import harness
 from benchmarks.vmc.cases import quietly, step_less_compiling
-from benchmarks.vmc.large import FLY, KERNEL, PEERS
+from benchmarks.vmc.large import FLY, KERNEL, PEERS, at_netkets_best
 from benchmarks.vmc.rates import decayed
 from examples.common import save_figure
 from examples.vmc.j1j2_6x6 import problem
 from examples.vmc.networks import Transformer
 from examples.vmc.transformer import j1j2
 from ngd_reblock.netket import cached, ground_state
+from ngd_reblock.netket._walkers import Walkers
 
-MODEL, SMALL_BATCH = Transformer(layers=2, width=36, heads=6), 256
-RATE, SETTINGS = 0.01, dict(diag_shift=1e-3, momentum=0.8)
-SOONER = (16, 8, 4)  # The runs of `ground_state` take these fractions of the time.
+MODEL, SMALL_BATCH, USUAL_BATCH = Transformer(layers=2, width=36, heads=6), 256, 1024
+RATE, SETTINGS = 0.014, dict(diag_shift=1e-3, momentum=0.8)
+SOONER = 8
 
 
-def error_of(H, state, batches):
+def error_of(state, batches):
     """With its bar. The chains are the state's own, with whole sweeps."""
-    state.sampler = state.sampler.replace(sweep_size=H.hilbert.size)
+    state.sampler = state.sampler.replace(sweep_size=state.hilbert.size)
     state.n_samples, state.n_discard_per_chain = batches * SMALL_BATCH, 16
-    energy = state.expect(cached(H))
+    energy = state.expect(cached(problem.hamiltonian))
     return float(1 - energy.mean.real / problem.exact), float(-energy.error_of_mean / problem.exact)
 
 
-def netkets(samples, mode, rate, settings, **sampling):
-    """With nothing in `sampling`, the sweep and the discards are NetKet's defaults."""
-    nk.config.netket_experimental_packed_kernel = True
-    H, state = j1j2(MODEL, samples)
-    state.sampler = state.sampler.replace(**sampling)
-    state.n_discard_per_chain = 0 if "sweep_size" in sampling else None
+def usual_state():
+    """NetKet's own sweep and discards. Few chains have few discards, and 32 fill the products."""
+    state = j1j2(MODEL, USUAL_BATCH)[1]
+    state.sampler, state.n_discard_per_chain = state.sampler.replace(n_chains=32), None
+    return state
+
+
+def twin_state():
+    walkers = Walkers(j1j2(MODEL, SMALL_BATCH)[1])
+    walkers.settle()
+    return walkers.state
+
+
+def netkets(make_state, mode, rate=RATE):
+    at_netkets_best(state := make_state())
+    optimizer = optax.inject_hyperparams(optax.sgd)(rate)
+    settings = dict(variational_state=state, use_ntk=True, **PEERS[mode], **SETTINGS)
     with quietly():
-        return nk.driver.VMC_SR(
-            H, optax.sgd(rate), variational_state=state, use_ntk=True, **PEERS[mode], **settings
-        )
+        return nk.driver.VMC_SR(problem.hamiltonian, optimizer, **settings)
 
 
-def fastest(makers):
-    """The quickest of several ways to make one driver, and the seconds of its step."""
-    steps = {make: partial(step_less_compiling, make(RATE, SETTINGS)) for make in makers}
-    times = harness.take_turns(steps, 2)
-    best = min(times, key=lambda make: min(times[make]))
-    jax.clear_caches()  # So that the race shows its compiling.
-    return best, min(times[best])
+def fastest_mode(make_state):
+    """And the seconds of its step."""
+    steps = {m: partial(step_less_compiling, netkets(make_state, m)) for m in (FLY, KERNEL)}
+    return min(((m, min(t)) for m, t in harness.take_turns(steps, 2).items()), key=lambda x: x[1])
 
 
-def trained(label, make, rate, settings, steps, batches):
-    driver, seconds, energies, compiling = make(rate, settings), [], [], 0.0
-    for _ in range(steps):
-        spent, paused, _ = harness.less_compiling(
+class Peer:
+    def __init__(self, driver):
+        self.driver, self.paces, self.energies, self.compiling = driver, [], [], 0.0
+
+    def step(self, rate=None, diag_shift=None):
+        driver = self.driver
+        if rate is not None:
+            driver._optimizer_state.hyperparams["learning_rate"] = rate
+            driver.diag_shift = float(diag_shift)
+        spent, compiling, _ = harness.less_compiling(
             lambda: (driver.run(1, show_progress=False), driver.state.parameters)[1]
         )
-        seconds.append(spent)
-        energies.append(float(driver._loss_stats.mean.real))
-        compiling += paused
-    error = error_of(problem.hamiltonian, driver.state, batches)
-    return f"{make.args[1]}, {label}", np.cumsum(seconds), np.array(energies), compiling, *error
+        self.paces.append(spent)
+        self.energies.append(float(driver._loss_stats.mean.real))
+        self.compiling += compiling
 
 
-def as_usual(seconds, batches):
-    # Few chains have few discards, and 32 still fill the products.
-    make, pace = fastest([partial(netkets, 1024, mode, n_chains=32) for mode in (FLY, KERNEL)])
-    steps = max(round(seconds / pace), 2)
-    return [trained("1,024 samples", make, decayed(RATE, steps), SETTINGS, steps, batches)]
+def ours(steps, samples=SMALL_BATCH, between=lambda step, info: None, **settings):
+    """The state, and the seconds and energy of each step. `between` is off our clock."""
+    H, state = j1j2(MODEL, samples)
+    paces, clock = [], time.perf_counter()
+
+    def callback(step, _, driver):
+        nonlocal clock
+        jax.block_until_ready((driver.state.parameters, driver.info))
+        paces.append(time.perf_counter() - clock)
+        between(len(paces), driver.info)
+        clock = time.perf_counter()
+        return True
+
+    options = dict(progress=False, final_samples=1, callback=callback)
+    energies = ground_state(H, state, steps, **options, **settings).history["energy"]
+    paces[:2] = [np.median(paces)] * 2  # They hold the compiling.
+    return state, paces, energies
 
 
-def ours(steps, **settings):
-    H, state = j1j2(MODEL, SMALL_BATCH)
-    run = partial(ground_state, H, state, steps, progress=False, final_samples=1, **settings)
-    _, compiling, result = harness.less_compiling(run)
-    paces = np.diff(result.history["seconds"], prepend=0)
-    paces[:2] = np.median(paces)  # They hold the compiling.
-    return state, result.history | {"seconds": np.cumsum(paces)}, compiling
+def grid_point(rate, steps, batches):
+    """Our solve and sweeps stand in, since each run of NetKet's would take the whole 20 minutes."""
+    state = ours(steps, USUAL_BATCH, learning_rate=decayed(rate, steps), **SETTINGS)[0]
+    return error_of(state, batches)
 
 
-def ours_and_its_twin(seconds, batches):
-    _, trial, compiling = ours(10)
-    rows, histories = [], {}
-    for factor in SOONER:
-        state, history, _ = ours(max(round(10 * seconds / factor / trial["seconds"][-1]), 4))
-        error = error_of(problem.hamiltonian, state, batches)
-        rows.append(("ground_state", history["seconds"], history["energy"], compiling, *error))
-        histories[factor] = history
-    rates, shifts = (jnp.asarray(histories[8][name]) for name in ("rate", "diag_shift"))
-    sampling = dict(n_chains=SMALL_BATCH, sweep_size=9)
-    make, _ = fastest([partial(netkets, SMALL_BATCH, mode, **sampling) for mode in (FLY, KERNEL)])
-    settings = SETTINGS | dict(diag_shift=lambda step: shifts[step])
-    twin = trained("our settings", make, lambda step: rates[step], settings, len(rates), batches)
-    return [*rows, twin]
+def grid(options):
+    table = harness.Table(options, "vmc_race_grid", "Rate", "Error", "Error bar")
+    rates, sizes = (0.007, 0.01, 0.014), (140, 16) if options.full else (2, 1)
+    with harness.workers(options) as pool:
+        for rate, job in [(r, pool.apply_async(grid_point, (r, *sizes))) for r in rates]:
+            table.add(rate, *job.get())
 
 
-def grid_point(rate, shift, momentum, steps, batches):
-    """Our solve and batch stand in, since each run of NetKet's would take the whole 20 minutes."""
-    settings = dict(learning_rate=decayed(rate, steps), diag_shift=shift, momentum=momentum)
-    return error_of(problem.hamiltonian, ours(steps, **settings)[0], batches)
+def race(options):
+    seconds, batches = (1200, 32) if options.full else (20, 1)
+    _, our_compiling, (_, trial, _) = harness.less_compiling(lambda: ours(12))
+    steps = max(round(seconds / SOONER / np.median(trial)), 4)
+    (mode, pace), (twins_mode, _) = fastest_mode(usual_state), fastest_mode(twin_state)
+    usual_steps = max(round(seconds / pace), 2)
+    jax.clear_caches()  # So that the peers show their compiling.
+    usual = Peer(netkets(usual_state, mode, decayed(RATE, usual_steps)))
+    twin = Peer(netkets(twin_state, twins_mode))
 
+    def their_turns(step, info):
+        twin.step(info["rate"], info["diag_shift"])
+        while len(usual.paces) < usual_steps * step // steps:
+            usual.step()
 
-def grid(options, pool):
-    table = harness.Table(options, "vmc_race_grid", "Rate", "Shift", "Momentum", "Error", "Bar")
-    points = [(RATE * factor, *SETTINGS.values()) for factor in (0.5, 1, 2)]
-    sizes = (130, 8) if options.full else (2, 1)
-    for point, job in [(p, pool.apply_async(grid_point, (*p, *sizes))) for p in points]:
-        table.add(*point, *job.get())
-
-
-def race(options, pool):
-    sizes = (1200, 32) if options.full else (10, 1)
-    jobs = [pool.apply_async(side, sizes) for side in (as_usual, ours_and_its_twin)]
-    columns = ("Run", "Steps", "Seconds", "Compiling, s", "Error", "Error bar")
-    table = harness.Table(options, "vmc_race", *columns)
+    table = harness.Table(
+        options, "vmc_race", "Run", "Steps", "Seconds", "Compiling, s", "Error", "Error bar"
+    )
     figure, axis = plt.subplots(figsize=(6, 3.6), layout="constrained")
-    for label, seconds, energies, *figures in (row for job in jobs for row in job.get()):
-        table.add(label, len(seconds), round(seconds[-1]), *figures)
-        label += f", {seconds[-1]:.0f} s"
-        axis.semilogy(seconds, np.abs(1 - energies / problem.exact), label=label, linewidth=0.8)
-    axis.set(xlabel="seconds on one core", ylabel="relative error of the step's energy")
+
+    def report(label, state, paces, energies, compiling):
+        error, bar = error_of(state, batches)
+        table.add(label, len(paces), round(sum(paces)), compiling, error, bar)
+        errors = np.abs(1 - np.array(energies) / problem.exact)
+        axis.semilogy(np.cumsum(paces), errors, label=f"{label}, {len(paces)} steps", linewidth=0.8)
+        return error
+
+    error = report("ground_state", *ours(steps, between=their_turns), our_compiling)
+    peers = {f"{twins_mode}, our settings": twin, f"{mode}, 1,024 samples": usual}
+    for label, peer in peers.items():
+        goal = report(label, peer.driver.state, peer.paces, peer.energies, peer.compiling)
+    report("ground_state", *ours(steps // 2 if error < goal else 2 * steps), our_compiling)
+    axis.set(xlabel="seconds", ylabel="relative error of the step's energy")
     axis.legend()
     save_figure(figure, options, "vmc_race")
 
 
 if __name__ == "__main__":
     options = harness.start(__doc__, ("grid", "race"))
-    with harness.workers(options, keep_programs=False) as pool:
-        for part in options.only:
-            {"grid": grid, "race": race}[part](options, pool)
+    for part in options.only:
+        {"grid": grid, "race": race}[part](options)

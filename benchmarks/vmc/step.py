@@ -58,8 +58,8 @@ def measure(contenders, patience=None):
     """Each one's median step, compile time and peak memory. NaN if it cannot take a step."""
     with ExitStack() as stack:
         processes = [stack.enter_context(harness.new_process()) for _ in contenders]
-        for ready in [p.apply_async(set_up, c) for p, c in zip(processes, contenders)]:
-            ready.get()
+        for process, contender in zip(processes, contenders):
+            process.apply(set_up, contender)  # One at a time, since a peer times its options.
         compiling = {}
         for process in processes:
             try:

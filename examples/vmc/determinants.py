@@ -8,14 +8,10 @@ import jax.numpy as jnp
 import netket as nk
 import numpy as np
 
-from examples.vmc.networks import Dense
+from examples.vmc.networks import Dense, cells_of
 from examples.vmc.symmetric import Convolutional
 
 small = nn.initializers.normal(0.01)
-
-
-def cells_of(side):
-    return np.array(list(np.ndindex(side, side)))
 
 
 def places(is_taken, count):
@@ -57,11 +53,9 @@ class PairProduct(nn.Module):
         # The signs of permuting the sites, of putting the up spins first, and of Marshall's rule.
         signs = jnp.moveaxis(signs, 0, -1) * np.linalg.det(np.eye(len(cells))[images])
         signs *= 1 - 2 * (is_up @ (np.arange(len(cells)) + cells.sum(1)) % 2)[..., None]
-        logs = jnp.moveaxis(logs, 0, -1)
-        largest = jax.lax.stop_gradient(logs.max(-1))
-        total = jnp.sum(signs * jnp.exp(logs - largest[..., None]), -1)
+        size, sign = jax.nn.logsumexp(jnp.moveaxis(logs, 0, -1), -1, b=signs, return_sign=True)
         factor = Convolutional((self.side,) * 2, channels=8, depth=1, kernel=1)(spins)
-        return largest + jnp.log(total + 0j) + factor
+        return size + 1j * np.pi * (sign < 0) + factor
 
 
 class MovingOrbitals(nn.Module):

@@ -11,6 +11,10 @@ Dense = partial(nn.Dense, param_dtype=float)
 LayerNorm = partial(nn.LayerNorm, param_dtype=float)
 
 
+def cells_of(side):
+    return np.array(list(np.ndindex(side, side)))
+
+
 class FactoredAttention(nn.Module):
     """Each head mixes the tokens of a periodic grid, by weights that depend only on offsets."""
 
@@ -20,7 +24,7 @@ class FactoredAttention(nn.Module):
     def __call__(self, x):
         count, tokens, width = x.shape
         side = round(tokens**0.5)
-        cells = np.array(list(np.ndindex(side, side)))
+        cells = cells_of(side)
         offsets = (cells[:, None] - cells) % side @ (side, 1)
         weights = self.param(
             "weights", nn.initializers.xavier_uniform(), (self.heads, tokens), float

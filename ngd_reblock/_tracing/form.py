@@ -48,9 +48,11 @@ class Layout:
 
     def chunks(self, cost: TermCost, most: int | None) -> tuple[int, int]:
         """Points in a chunk, for making rows and for writing them out."""
-        weights = self.columns * self.dtype.itemsize
         making, writing = (cost.outputs * size for size in (cost.working, cost.written))
-        return chunk_for(making, weights, most), chunk_for(writing, weights, most)
+        return self.chunk(making, most), self.chunk(writing, most)
+
+    def chunk(self, point_bytes: float, most: int | None) -> int:
+        return chunk_for(point_bytes, self.columns * self.dtype.itemsize, most)
 
     @property
     def columns(self) -> int:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._machine.chunks import chunk_for, map_points
+from ngd_reblock._machine.chunks import map_points
 from ngd_reblock._rows.implicit import ImplicitPart
 from ngd_reblock._rows.vectors import (
     Vector,
@@ -188,8 +188,7 @@ class Layers:
         cost, itemsize = cut.cost(), cut.layout.dtype.itemsize
         making, writing = cut.layout.chunks(cost, chunk_size)
         # A product reads what is held and no activations, so more points fit in its chunk.
-        held_bytes = cost.outputs * cost.stored * itemsize
-        products = chunk_for(held_bytes, cut.layout.columns * itemsize, chunk_size)
+        products = cut.layout.chunk(cost.outputs * cost.stored * itemsize, chunk_size)
         residual, held = map_points(cut.capture, points, making)
         return ImplicitPart(
             residual,
