@@ -41,6 +41,7 @@ def set_up(name, case_name, parameters=None, release="", samples=None, settings=
     driver = make_driver(name, replace(case, samples=samples or case.samples), **dict(settings))
     if parameters is not None:
         load_parameters(driver.state, parameters)
+    jax.clear_caches()  # A peer has compiled its local energies in timing them.
 
 
 def step():
