@@ -36,7 +36,7 @@ from ngd_reblock.netket import ReBlocK, cached
 SETTINGS = dict(diag_shift=1e-4, momentum=0.9)
 RATE = 0.004
 HEAD_START = 10  # Steps of training first, since passes are easiest at random weights.
-LONG_STEP = 40  # Seconds. Such a step is taken once, and its compiling is subtracted.
+LONG_STEP = 60  # Seconds. Such a step is taken once, and its compiling is subtracted.
 SECONDS_EACH = 15
 PEERS = {
     "VMC_SR, on the fly": dict(on_the_fly=True, chunk_size_bwd=128),

@@ -15,6 +15,7 @@ _DEFAULT_RTOL = 1e-2
 _DIRECT_RTOL = 1e-6  # For passes that stand in for a direct route which lacks the memory.
 _EVERY_DIGIT = 1e-14
 _COMFORTABLE = 0.5  # The share of the memory that a route may take while a leaner one exists.
+_AS_QUICK = 1.1  # Work is counted no better than this, so among such sketches the leanest wins.
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ def choose_plan(problem: Problem, settings: Settings) -> Plan:
     options = _options(problem, settings)
     room = max(_COMFORTABLE * memory.device_memory(), min(option.bytes for option in options))
     best = min((option for option in options if option.bytes <= room), key=lambda o: o.work)
+    widths = [o for o in options if (o.route, o.rows) == (best.route, best.rows)]
+    best = min((o for o in widths if o.work <= _AS_QUICK * best.work), key=lambda o: o.bytes)
     mend = "Use fewer points or samples, a lower chunk size, more devices, or stream_steps=."
     if settings.block_size is not None or settings.dense:
         mend = (
