@@ -2,7 +2,8 @@
 
 `VMC_SR` has 20 minutes and `ground_state` an eighth of that, in turns. A twin, `VMC_SR` with our
 batch, sweeps, rates and shifts, follows each of our steps. A run of half or twice as many steps
-then brackets the answer. Compiling is off the clock, and every error is from fresh samples.
+follows, and is charged the pace of those turns. A short trial sets the numbers of steps, so the
+times vary. Compiling is off the clock, and every error is from fresh samples.
 `--only grid` finds `VMC_SR`'s rate.
 """
 
@@ -143,11 +144,13 @@ def race(options):
         axis.semilogy(np.cumsum(paces), errors, label=f"{label}, {len(paces)} steps", linewidth=0.8)
         return error
 
-    error = report("ground_state", *ours(steps, between=their_turns), our_compiling)
+    state, paces, energies = ours(steps, between=their_turns)
+    error = report("ground_state", state, paces, energies, our_compiling)
     peers = {f"{twins_mode}, our settings": twin, f"{mode}, 1,024 samples": usual}
     for label, peer in peers.items():
         goal = report(label, peer.driver.state, peer.paces, peer.energies, peer.compiling)
-    report("ground_state", *ours(steps // 2 if error < goal else 2 * steps), our_compiling)
+    state, _, energies = ours(steps // 2 if error < goal else 2 * steps)
+    report("ground_state", state, [np.mean(paces)] * len(energies), energies, our_compiling)
     axis.set(xlabel="seconds", ylabel="relative error of the step's energy")
     axis.legend()
     save_figure(figure, options, "vmc_race")
