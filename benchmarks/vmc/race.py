@@ -2,8 +2,8 @@
 
 `VMC_SR` has 20 minutes and `ground_state` an eighth of that, in turns. A twin, `VMC_SR` with our
 batch, sweeps, rates and shifts, follows each of our steps. A run of half or twice as many steps
-follows, and is charged the pace of those turns. A short trial sets the numbers of steps, so the
-times vary. Compiling is off the clock, and every error is from fresh samples.
+follows, and is charged the pace of those turns. A short trial sets our number of steps, so our
+time varies. Compiling is off the clock, and every error is from fresh samples.
 `--only grid` finds `VMC_SR`'s rate.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 import optax
 
 from benchmarks import harness
-from benchmarks.vmc.cases import quietly, step_less_compiling
+from benchmarks.vmc.cases import quietly, time_step
 from benchmarks.vmc.large import FLY, KERNEL, PEERS, at_netkets_best
 from benchmarks.vmc.rates import decayed
 from examples.common import save_figure
@@ -53,29 +53,29 @@ def twin_state():
     return walkers.state
 
 
-def netkets(make_state, mode, rate=RATE):
+def netkets(make_state, mode):
     at_netkets_best(state := make_state())
-    optimizer = optax.inject_hyperparams(optax.sgd)(rate)
+    optimizer = optax.inject_hyperparams(optax.sgd)(RATE)
     settings = dict(variational_state=state, use_ntk=True, **PEERS[mode], **SETTINGS)
     with quietly():
         return nk.driver.VMC_SR(problem.hamiltonian, optimizer, **settings)
 
 
 def fastest_mode(make_state):
-    """And the seconds of its step."""
-    steps = {m: partial(step_less_compiling, netkets(make_state, m)) for m in (FLY, KERNEL)}
-    return min(((m, min(t)) for m, t in harness.take_turns(steps, 2).items()), key=lambda x: x[1])
+    """By warm steps: a first one computes while it compiles, and so seems too short."""
+    steps = {m: partial(time_step, netkets(make_state, m)) for m in (FLY, KERNEL)}
+    times = harness.take_turns(steps, 3)
+    return min(times, key=lambda mode: sum(times[mode][1:]))
 
 
 class Peer:
     def __init__(self, driver):
         self.driver, self.paces, self.energies, self.compiling = driver, [], [], 0.0
 
-    def step(self, rate=None, diag_shift=None):
+    def step(self, rate, diag_shift):
         driver = self.driver
-        if rate is not None:
-            driver._optimizer_state.hyperparams["learning_rate"] = rate
-            driver.diag_shift = float(diag_shift)
+        driver._optimizer_state.hyperparams["learning_rate"] = jax.numpy.asarray(float(rate), float)
+        driver.diag_shift = float(diag_shift)
         spent, compiling, _ = harness.less_compiling(
             lambda: (driver.run(1, show_progress=False), driver.state.parameters)[1]
         )
@@ -118,19 +118,17 @@ def grid(options):
 
 
 def race(options):
-    seconds, batches = (1200, 32) if options.full else (20, 1)
+    seconds, batches = (options.seconds, 32) if options.full else (20, 1)
     _, our_compiling, (_, trial, _) = harness.less_compiling(lambda: ours(12))
     steps = max(round(seconds / SOONER / np.median(trial)), 4)
-    (mode, pace), (twins_mode, _) = fastest_mode(usual_state), fastest_mode(twin_state)
-    usual_steps = max(round(seconds / pace), 2)
+    mode, twins_mode = fastest_mode(usual_state), fastest_mode(twin_state)
     jax.clear_caches()  # So that the peers show their compiling.
-    usual = Peer(netkets(usual_state, mode, decayed(RATE, usual_steps)))
-    twin = Peer(netkets(twin_state, twins_mode))
+    usual, twin = Peer(netkets(usual_state, mode)), Peer(netkets(twin_state, twins_mode))
 
     def their_turns(step, info):
         twin.step(info["rate"], info["diag_shift"])
-        while len(usual.paces) < usual_steps * step // steps:
-            usual.step()
+        while (spent := sum(usual.paces)) < seconds * step / steps:
+            usual.step(decayed(RATE, seconds)(spent), SETTINGS["diag_shift"])
 
     table = harness.Table(
         options, "vmc_race", "Run", "Steps", "Seconds", "Compiling, s", "Error", "Error bar"
@@ -157,6 +155,6 @@ def race(options):
 
 
 if __name__ == "__main__":
-    options = harness.start(__doc__, ("grid", "race"))
+    options = harness.start(__doc__, ("grid", "race"), seconds=1200)
     for part in options.only:
         {"grid": grid, "race": race}[part](options)
