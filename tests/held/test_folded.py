@@ -78,6 +78,7 @@ def trained_transformer():
     return H, state, A, np.linalg.pinv(A @ A.T, 1e-14, hermitian=True), b
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [1e-2, 1e-4, 1e-6])
 def test_a_trained_transformer_takes_this_route_unasked_and_reports_its_true_residual(shift):
     H, state, A, inverse, b = trained_transformer()
@@ -90,6 +91,7 @@ def test_a_trained_transformer_takes_this_route_unasked_and_reports_its_true_res
     assert residual < 1e-2 and ours.info.passes < 15
 
 
+@pytest.mark.slow
 def test_rounded_rows_give_spring_within_the_residual_that_they_report(force):
     force("rounded", 512)
     H, state, A, _, b = trained_transformer()

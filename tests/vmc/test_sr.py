@@ -180,6 +180,7 @@ def two_steps(place=lambda x: x):
     return flat(updates).tolist()
 
 
+@pytest.mark.slow
 def test_sharded_samples_and_pmaps_give_one_devices_step_without_netket():
     code = """
 import json, sys, jax
