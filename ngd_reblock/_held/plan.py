@@ -120,16 +120,15 @@ def _options(problem: Problem, settings: Settings) -> list[Option]:
     size, chunk, points = settings.block_size, settings.chunk_size, sum(problem.points)
     # Each route is priced at the accuracy that it would run to.
     rtol = _EVERY_DIGIT if settings.from_gradient else _rtol(problem, settings)
-    goal = routes.Goal(
-        max(rtol or 0, _EVERY_DIGIT), settings.passes or MOST_PASSES, settings.is_trial
-    )
+    goal = routes.Goal(max(rtol or 0, _EVERY_DIGIT), settings.passes or MOST_PASSES)
     blocks = routes.blocks(problem, chunk, size and min(size, points), goal)
     is_named = settings.route is not None or settings.rows is not None
     if size is not None and not is_named:
         return [routes.one_block(problem, chunk) if size >= points else blocks]
     may_round = problem.is_wavefunction and settings.mixed_precision is not False
     may_round = (may_round or settings.rows == "rounded") and not settings.from_gradient
-    folded = list(routes.folded(problem, chunk, goal, may_round=may_round, is_named=is_named))
+    flags = dict(may_round=may_round, is_trial=settings.is_trial, is_named=is_named)
+    folded = list(routes.folded(problem, chunk, goal, **flags))
     if not is_named:
         exact = routes.exact(problem, chunk)
         if not any(option.bytes <= _COMFORTABLE * memory.device_memory() for option in exact):

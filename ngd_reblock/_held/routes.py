@@ -89,7 +89,6 @@ class Goal(NamedTuple):
 
     rtol: float
     most: int
-    is_trial: bool
 
     def passes(self, to_gain_e: float) -> float:
         return min(to_gain_e * math.log(2 / self.rtol), self.most)
@@ -137,7 +136,13 @@ def blocks(problem: Problem, chunk_size: int | None, block_size: int | None, goa
 
 
 def folded(
-    problem: Problem, chunk_size: int | None, goal: Goal, *, may_round: bool, is_named: bool
+    problem: Problem,
+    chunk_size: int | None,
+    goal: Goal,
+    *,
+    may_round: bool,
+    is_trial: bool,
+    is_named: bool,
 ) -> Iterator[Option]:
     forms = [form for form in ("layers", "recomputed") if form in problem.costs]
     if may_round and "rounded" in problem.costs:
@@ -165,7 +170,7 @@ def folded(
             work = setup + machine.iteration * (passes + 3) * problem.product(form)
             needed = problem.bytes(form, chunk_size, mass)
             if form == "rounded":
-                checks = 0 if goal.is_trial else math.ceil(math.log10(1 / goal.rtol) / 3)
+                checks = 0 if is_trial else math.ceil(math.log10(1 / goal.rtol) / 3)
                 work += machine.iteration * _CHECK * checks * problem.product("recomputed")
                 work += machine.rounding
             yield Option("folded", form, block_size, work, needed, width, precision.name)
