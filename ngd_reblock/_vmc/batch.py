@@ -49,6 +49,13 @@ class Energies(NamedTuple):
         return jnp.sum(self.weights * jnp.abs(self.values - self.mean) ** 2)
 
     @property
+    def typical_share(self) -> jax.Array:
+        """Σp² over distinct configurations, told apart by their energies. With no repeats, 1/N."""
+        values, weights = jax.lax.sort_key_val(self.values.real, self.weights)
+        is_new = jnp.diff(values, prepend=values[0]) ** 2 > jnp.finfo(float).eps * self.variance
+        return jnp.sum(jax.ops.segment_sum(weights, jnp.cumsum(is_new), len(values)) ** 2)
+
+    @property
     def targets(self) -> jax.Array:
         """The right-hand side, centred before a cast can lose the fluctuations."""
         return 2 * (self.values - self.mean)

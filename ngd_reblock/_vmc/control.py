@@ -62,9 +62,12 @@ class Control(NamedTuple):
         """The squared length of an unshifted step, as in Levenberg and Marquardt's method.
 
         It falls with the variance, and keeps the change of the parameters below about a half.
+        A hard problem's variance stays high, so the shift stops at a typical configuration's
+        share of the batch, which is enough to damp the directions that only one of them shows.
         """
         squared = (2 * self.rate) ** 2 * energies.variance
-        return jnp.clip(jnp.where(self.rate > 0, squared, jnp.inf), *_SHIFTS)
+        wanted = jnp.where(self.rate > 0, squared, jnp.inf)
+        return jnp.clip(jnp.minimum(wanted, energies.typical_share), *_SHIFTS)
 
     def is_ruined(self, energies: Energies, has_answer: jax.Array) -> jax.Array:
         above = jnp.sum(energies.weights * (energies.values.real > self.ceiling))

@@ -85,6 +85,15 @@ def test_a_weight_counts_in_clipping_as_repeats_do(seed, width):
     np.testing.assert_allclose(found.values, np.clip(values, *np.median(whole) + [-reach, reach]))
 
 
+@given(seed=st.integers(0, 99), kinds=st.integers(1, 40))
+def test_a_typical_share_is_the_chance_that_two_draws_agree(seed, kinds):
+    generator = np.random.default_rng(seed)
+    drawn, weights = generator.integers(kinds, size=12), generator.dirichlet(np.ones(12))
+    values = generator.normal(size=kinds)[drawn]
+    found = Energies(jnp.array(values), jnp.array(weights)).typical_share
+    assert found == pytest.approx(weights @ (drawn[:, None] == drawn) @ weights)
+
+
 def test_clipping_changes_the_update_and_not_the_reported_energy():
     tx, energies = rb.sr(0.1, clip=2.0), np.array(ENERGIES.at[0].set(100))
     updates, state = jitted(tx)(PARAMS, tx.init(PARAMS), SAMPLES, energies)
@@ -149,6 +158,15 @@ def test_one_outlier_shortens_its_own_step_and_leaves_the_rate():
     before, during, after = (log[number][1].control for number in (29, 30, 32))
     assert during.shortened and during.length < 5 * before.length
     assert after.rate > before.rate / 2 and log[-1][1].control.undone == 0 and error < 5e-4
+
+
+def test_a_variance_that_stays_high_gives_a_shift_of_one_configurations_share():
+    (tx, step), samples = automatic(100), normal(3, 128, 5)
+    for kinds in (128, 16):
+        state, drawn = tx.init(START), np.arange(128) % kinds
+        for _ in range(2):
+            state = step(START, state, samples[drawn], normal(4, 128)[drawn])[1]
+        assert state.control.diag_shift == pytest.approx(1 / kinds)
 
 
 def test_nan_at_the_start_gives_a_status_and_an_eigenstate_no_step():
