@@ -50,13 +50,14 @@ def steady(function, repeats=5):
 def take_turns(contenders, least, most=0, seconds=0):
     """By name, the results of calling each in turn, so that drift in the machine touches all alike.
 
-    There are `least` rounds, and up to `most` while `seconds` last. One out of memory drops out.
+    There are `least` rounds, and up to `most` while `seconds` last. Every other round runs
+    backwards, so that no one always follows the same rival. One out of memory drops out.
     """
     results, started = {name: [] for name in contenders}, time.perf_counter()
     for turn in range(max(least, most)):
         if turn >= least and time.perf_counter() - started > seconds:
             break
-        for name in list(results):
+        for name in list(results)[:: (-1) ** turn]:
             try:
                 results[name].append(contenders[name]())
             except (MemoryError, jax.errors.JaxRuntimeError) as error:

@@ -1,9 +1,9 @@
 """Time to an energy for a transformer on the 6×6 J1-J2 model: `ground_state` against `VMC_SR`.
 
 `VMC_SR` has 20 minutes and `ground_state` an eighth of that, in turns. A twin, `VMC_SR` with our
-batch, sweeps, rates and shifts, follows each of our steps. A run of half or twice as many steps
-follows, and is charged the pace of those turns. A short trial sets our number of steps, so our
-time varies. Compiling is off the clock, and every error is from fresh samples.
+sweeps, rates and shifts, follows each of our steps. Until we have `VMC_SR`'s error, runs of twice
+as many steps follow, which are charged the pace of those turns. A short trial sets our number of
+steps, so our time varies. Compiling is off the clock, and every error is from fresh samples.
 `--only grid` finds `VMC_SR`'s rate.
 """
 
@@ -27,7 +27,7 @@ from examples.vmc.transformer import j1j2
 from ngd_reblock.netket import cached, ground_state
 from ngd_reblock.netket._walkers import Walkers
 
-MODEL, SMALL_BATCH, USUAL_BATCH = Transformer(layers=2, width=36, heads=6), 256, 1024
+MODEL, SAMPLES = Transformer(layers=2, width=36, heads=6), 1024
 RATE, SETTINGS = 0.014, dict(diag_shift=1e-3, momentum=0.8)
 SOONER = 8
 
@@ -35,20 +35,20 @@ SOONER = 8
 def error_of(state, batches):
     """With its bar. The chains are the state's own, with whole sweeps."""
     state.sampler = state.sampler.replace(sweep_size=state.hilbert.size)
-    state.n_samples, state.n_discard_per_chain = batches * SMALL_BATCH, 16
+    state.n_samples, state.n_discard_per_chain = batches * SAMPLES, 16
     energy = state.expect(cached(problem.hamiltonian))
     return float(1 - energy.mean.real / problem.exact), float(-energy.error_of_mean / problem.exact)
 
 
 def usual_state():
     """NetKet's own sweep and discards. Few chains have few discards, and 32 fill the products."""
-    state = j1j2(MODEL, USUAL_BATCH)[1]
+    state = j1j2(MODEL, SAMPLES)[1]
     state.sampler, state.n_discard_per_chain = state.sampler.replace(n_chains=32), None
     return state
 
 
 def twin_state():
-    walkers = Walkers(j1j2(MODEL, SMALL_BATCH)[1])
+    walkers = Walkers(j1j2(MODEL, SAMPLES)[1])
     walkers.settle()
     return walkers.state
 
@@ -61,9 +61,9 @@ def netkets(make_state, mode):
         return nk.driver.VMC_SR(problem.hamiltonian, optimizer, **settings)
 
 
-def fastest_mode(make_state):
+def fastest_mode():
     """By warm steps: a first one computes while it compiles, and so seems too short."""
-    steps = {m: partial(time_step, netkets(make_state, m)) for m in (FLY, KERNEL)}
+    steps = {m: partial(time_step, netkets(usual_state, m)) for m in (FLY, KERNEL)}
     times = harness.take_turns(steps, 3)
     return min(times, key=lambda mode: sum(times[mode][1:]))
 
@@ -76,17 +76,15 @@ class Peer:
         driver = self.driver
         driver._optimizer_state.hyperparams["learning_rate"] = jax.numpy.asarray(float(rate), float)
         driver.diag_shift = float(diag_shift)
-        spent, compiling, _ = harness.less_compiling(
-            lambda: (driver.run(1, show_progress=False), driver.state.parameters)[1]
-        )
+        spent, compiling, _ = harness.less_compiling(partial(time_step, driver))
         self.paces.append(spent)
         self.energies.append(float(driver._loss_stats.mean.real))
         self.compiling += compiling
 
 
-def ours(steps, samples=SMALL_BATCH, between=lambda step, info: None, **settings):
+def ours(steps, between=lambda step, info: None, **settings):
     """The state, and the seconds and energy of each step. `between` is off our clock."""
-    H, state = j1j2(MODEL, samples)
+    H, state = j1j2(MODEL, SAMPLES)
     paces, clock = [], time.perf_counter()
 
     def callback(step, _, driver):
@@ -105,25 +103,25 @@ def ours(steps, samples=SMALL_BATCH, between=lambda step, info: None, **settings
 
 def grid_point(rate, steps, batches):
     """Our solve and sweeps stand in, since each run of NetKet's would take the whole 20 minutes."""
-    state = ours(steps, USUAL_BATCH, learning_rate=decayed(rate, steps), **SETTINGS)[0]
+    state = ours(steps, learning_rate=decayed(rate, steps), **SETTINGS)[0]
     return error_of(state, batches)
 
 
 def grid(options):
     table = harness.Table(options, "vmc_race_grid", "Rate", "Error", "Error bar")
-    rates, sizes = (0.007, 0.01, 0.014), (140, 16) if options.full else (2, 1)
+    rates, sizes = (0.007, 0.01, 0.014), (140, 4) if options.full else (2, 1)
     with harness.workers(options) as pool:
         for rate, job in [(r, pool.apply_async(grid_point, (r, *sizes))) for r in rates]:
             table.add(rate, *job.get())
 
 
 def race(options):
-    seconds, batches = (options.seconds, 32) if options.full else (20, 1)
-    _, our_compiling, (_, trial, _) = harness.less_compiling(lambda: ours(12))
+    seconds, batches = (options.seconds, 8) if options.full else (20, 1)
+    _, our_compiling, (_, trial, _) = harness.less_compiling(lambda: ours(8))
     steps = max(round(seconds / SOONER / np.median(trial)), 4)
-    mode, twins_mode = fastest_mode(usual_state), fastest_mode(twin_state)
+    mode = fastest_mode()
     jax.clear_caches()  # So that the peers show their compiling.
-    usual, twin = Peer(netkets(usual_state, mode)), Peer(netkets(twin_state, twins_mode))
+    usual, twin = Peer(netkets(usual_state, mode)), Peer(netkets(twin_state, mode))
 
     def their_turns(step, info):
         twin.step(info["rate"], info["diag_shift"])
@@ -140,15 +138,21 @@ def race(options):
         table.add(label, len(paces), round(sum(paces)), compiling, error, bar)
         errors = np.abs(1 - np.array(energies) / problem.exact)
         axis.semilogy(np.cumsum(paces), errors, label=f"{label}, {len(paces)} steps", linewidth=0.8)
-        return error
+        return error, bar
 
     state, paces, energies = ours(steps, between=their_turns)
-    error = report("ground_state", state, paces, energies, our_compiling)
-    peers = {f"{twins_mode}, our settings": twin, f"{mode}, 1,024 samples": usual}
-    for label, peer in peers.items():
-        goal = report(label, peer.driver.state, peer.paces, peer.energies, peer.compiling)
-    state, _, energies = ours(steps // 2 if error < goal else 2 * steps)
-    report("ground_state", state, [np.mean(paces)] * len(energies), energies, our_compiling)
+    found = {
+        label: report(label, peer.driver.state, peer.paces, peer.energies, peer.compiling)
+        for label, peer in {mode: usual, "The twin": twin}.items()
+    }
+    goal, longest = found[mode][0], steps * SOONER // 2 if options.full else steps
+    while True:
+        charged = [np.mean(paces)] * steps
+        error, bar = report("ground_state", state, charged, energies, our_compiling)
+        if error - bar <= goal or steps >= longest:
+            break
+        steps *= 2
+        state, _, energies = ours(steps)
     axis.set(xlabel="seconds", ylabel="relative error of the step's energy")
     axis.legend()
     save_figure(figure, options, "vmc_race")

@@ -1,7 +1,7 @@
 """A whole VMC step, sampling included. Each contender has its own process, and they take turns.
 
 `--favourites` times only the modes of NetKet's that are known to be the fastest on a CPU.
-`--release` names a checkout of another version of this package, whose driver then races too.
+`--release` names a checkout of another version of this package. Its driver is then the only peer.
 """
 
 import math
@@ -48,6 +48,11 @@ def step():
     return time_step(driver)
 
 
+def warm_up(*contender):
+    set_up(*contender)
+    driver.run(HEAD_START, show_progress=False)
+
+
 def first_step():
     try:
         return harness.compile_time(step)
@@ -84,8 +89,8 @@ def compare(options, case_name):
     trainer = make_driver(OURS[0], case)
     trainer.run(HEAD_START, show_progress=False)
     peers = FAVOURITES[case_name] if options.favourites else case.peers()
-    names = peers + OURS + (RELEASE,) * bool(options.release)
-    shared = (case_name, jax.device_get(trainer.state.parameters), options.release)
+    names = peers + OURS
+    shared = (case_name, jax.device_get(trainer.state.parameters))
     patience = None if options.favourites else PATIENCE
     rows = dict(zip(names, measure([(name, *shared) for name in names], patience)))
     ranked = sorted(peers, key=lambda name: np.nan_to_num(rows[name][0], nan=math.inf))
@@ -101,6 +106,23 @@ def compare(options, case_name):
     return {name: rows[name][0] for name in ranked}
 
 
+def against_release(options, names):
+    """Many turns, since the difference is small beside the machine's drift."""
+    columns = ("Case", "Turns", "Our time ÷ the release's", "Lower quartile", "Upper quartile")
+    table = harness.Table(options, "vmc_step_release", *columns)
+    for name in names:
+        with harness.new_process() as ours, harness.new_process() as theirs:
+            jobs = [
+                process.apply_async(warm_up, (contender, name, None, options.release))
+                for process, contender in ((ours, OURS[0]), (theirs, RELEASE))
+            ]
+            for job in jobs:
+                job.get()
+            steps = {process: partial(process.apply, step) for process in (ours, theirs)}
+            ratios = np.divide(*harness.take_turns(steps, 10, 100, 25).values())
+        table.add(name, len(ratios), *np.quantile(ratios, (0.5, 0.25, 0.75)))
+
+
 def scaling(options):
     case, block_size = ("mlp32", 512) if options.full else ("quick", 64)
     sizes = (2048, 20480, 32768) if options.full else (256, 2560)
@@ -114,8 +136,12 @@ def scaling(options):
 if __name__ == "__main__":
     parts = [name for name in CASES if name != "quick"]
     options = harness.start(__doc__, (*parts, "scaling"), favourites=False, release="")
-    for name in options.only:
-        if name == "scaling":
+    names = [name for name in options.only if name in CASES]
+    names = names if options.full else ["quick"] * bool(names)
+    if options.release:
+        against_release(options, names)
+    else:
+        for name in names:
+            compare(options, name)
+        if "scaling" in options.only:
             scaling(options)
-        elif options.full or name == options.only[0]:
-            compare(options, name if options.full else "quick")
