@@ -44,7 +44,7 @@ def both(make, **settings):
     return found
 
 
-@pytest.mark.parametrize("case", ["convolutions", "backflow"])
+@pytest.mark.parametrize("case", ["convolutions", pytest.param("backflow", marks=pytest.mark.slow)])
 def test_a_step_is_float64s_to_rounding(case):
     (mixed, precision), (exact, other) = both(CASES[case][0], **CASES[case][1])
     assert (precision, other) == ("float32", None)

@@ -213,6 +213,7 @@ def test_streamed_rows_find_the_gauss_newton_direction(sampler):
     assert state.passes == 60
 
 
+@pytest.mark.slow
 def test_streamed_rows_train_under_automatic_control():
     tx = rb.reblock(block_size=20, stream_steps=4)
 

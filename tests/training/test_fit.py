@@ -190,6 +190,7 @@ def test_a_module_comes_back_trained_and_a_good_fit_on_fixed_points_is_quiet(lib
     assert relative_error(jax.vmap(result.params)(xs), xs**2) < 1e-3
 
 
+@pytest.mark.slow
 def test_several_devices_give_one_devices_fit():
     code = """
 import json, jax
