@@ -4,7 +4,7 @@
 sweeps, rates and shifts, follows each of our steps. Until we have `VMC_SR`'s error, runs of twice
 as many steps follow, which are charged the pace of those turns. A short trial sets our number of
 steps, so our time varies. Compiling is off the clock, and every error is from fresh samples.
-`--only grid` finds `VMC_SR`'s rate.
+`--only grid` finds `VMC_SR`'s rate, and `--only sweeps` shows what our short sweeps cost.
 """
 
 import time
@@ -82,9 +82,11 @@ class Peer:
         self.compiling += compiling
 
 
-def ours(steps, between=lambda step, info: None, **settings):
+def ours(steps, between=lambda step, info: None, seed=0, sweep_size=None, **settings):
     """The state, and the seconds and energy of each step. `between` is off our clock."""
-    H, state = j1j2(MODEL, SAMPLES)
+    H, state = j1j2(MODEL, SAMPLES, seed)
+    if sweep_size:
+        state.sampler = state.sampler.replace(sweep_size=sweep_size)
     paces, clock = [], time.perf_counter()
 
     def callback(step, _, driver):
@@ -113,6 +115,20 @@ def grid(options):
     with harness.workers(options) as pool:
         for rate, job in [(r, pool.apply_async(grid_point, (r, *sizes))) for r in rates]:
             table.add(rate, *job.get())
+
+
+def sweep_point(sweep_size, steps, batches):
+    state, paces, _ = ours(steps, seed=1, sweep_size=sweep_size)
+    return sum(paces), *error_of(state, batches)
+
+
+def sweeps(options):
+    """`ground_state` makes a quarter of the sampler's sweep, so 144 gives it NetKet's 36."""
+    table = harness.Table(options, "vmc_race_sweeps", "sweep_size", "Seconds", "Error", "Error bar")
+    sizes = (240, 16) if options.full else (3, 1)
+    with harness.workers(options) as pool:
+        for size, job in [(s, pool.apply_async(sweep_point, (s, *sizes))) for s in (36, 144)]:
+            table.add(size, *job.get())
 
 
 def race(options):
@@ -159,6 +175,6 @@ def race(options):
 
 
 if __name__ == "__main__":
-    options = harness.start(__doc__, ("grid", "race"), seconds=1200)
+    options = harness.start(__doc__, ("grid", "sweeps", "race"), seconds=1200)
     for part in options.only:
-        {"grid": grid, "race": race}[part](options)
+        {"grid": grid, "sweeps": sweeps, "race": race}[part](options)
