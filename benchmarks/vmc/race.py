@@ -4,7 +4,7 @@
 sweeps, rates and shifts, follows each of our steps. Until we have `VMC_SR`'s error, runs of twice
 as many steps follow, which are charged the pace of those turns. A short trial sets our number of
 steps, so our time varies. Compiling is off the clock, and every error is from fresh samples.
-`--only grid` finds `VMC_SR`'s rate, and `--only sweeps` shows what our short sweeps cost.
+`--only grid` finds `VMC_SR`'s rate, and `--only sweeps` compares our short sweeps with whole ones.
 """
 
 import time
