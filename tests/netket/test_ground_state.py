@@ -121,19 +121,18 @@ def test_seconds_end_the_run_with_the_rate_near_zero(monkeypatch):
 
 def test_the_driver_undoes_a_ruinous_step_but_not_a_change_of_hamiltonian():
     driver = VMC_ReBlocK(ISING, variational_state=spins()[1])
-    movement(driver, 5)
-    driver._ham = nk.operator.Ising(SPINS, CHAIN, h=-9.0)
-    movement(driver)
-    driver._ham = ISING
     movement(driver, 20)
-    assert driver.control.undone == 0
-
     before = flat(driver.state.parameters)
     movement(driver)
     driver._optimizer_state = driver.control._replace(ceiling=driver.control.ceiling - 100)
     with pytest.warns(RuntimeWarning, match="undone"):
         movement(driver)
     assert relative_error(flat(driver.state.parameters), before) < 1e-13
+
+    movement(driver)
+    ceiling, driver._ham = driver.control.ceiling, nk.operator.Ising(SPINS, CHAIN, h=-9.0)
+    movement(driver)
+    assert driver.energy.mean > ceiling and driver.control.undone == 1
 
 
 def test_chains_that_cannot_move_are_reported():
