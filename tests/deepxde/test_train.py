@@ -32,6 +32,7 @@ def growth(x, y):
     return dde.grad.jacobian(y, x)[0] - y[0]
 
 
+@pytest.mark.slow
 def test_an_unknown_is_found_in_float32_mode_and_the_history_and_plots_work(tmp_path):
     def pde(x, y, unknowns):
         return dde.grad.jacobian(y, x, j=1)[0] + unknowns[0] * y[0]

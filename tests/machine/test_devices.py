@@ -43,6 +43,7 @@ def test_a_function_on_each_device_may_close_over_any_array():
     finish([start(4, "-m", "tests.machine.closure_work")])
 
 
+@pytest.mark.slow
 def test_the_work_and_the_jacobian_divide_among_devices():
     code = """
 import json

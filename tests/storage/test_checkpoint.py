@@ -211,6 +211,7 @@ def test_a_path_that_orbax_would_misread_is_refused(bucket, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_last_checkpoint_loads_after_sigkill_at_random_moments(tmp_path):
     context, moments = multiprocessing.get_context("forkserver"), random.Random(0)
     context.set_forkserver_preload(["tests.storage.endless_saver"])

@@ -29,6 +29,7 @@ def march_ode(rate=lambda y, t: -y, **options):
     return rb.march(polynomial, jnp.zeros(7), equations, **defaults | options)
 
 
+@pytest.mark.slow
 def test_a_wave_crosses_many_windows_with_one_compiling(caplog, capsys):
     def apply(params, z):
         return mlp(params, z[1:])[0] * jnp.sin(z[0])
