@@ -23,8 +23,9 @@ from examples.vmc.networks import ResNet, Transformer
 
 PACKAGES = ("ngd_reblock", "jax", "jaxlib", "netket", "flax", "optax")
 OURS = large.DRIVER
-PASSES = 60  # In the check. A tight `rtol` would choose an exact route, and not those that we time.
 TOLERANCE = 1e-6
+# The route that we time on the lattice, which a small network or a tight `rtol` would not choose.
+FOLDED = dict(route="folded", rows="rounded")
 
 
 def lattice(model, samples, *peers):
@@ -41,9 +42,9 @@ def chain(case, *peers):
 def checked_cases():
     """Small networks, on which NetKet's dense solve is quick."""
     return {
-        "Dense network": chain("quick", cases.KERNEL),
-        "Transformer": lattice(Transformer(4, 2, 24, 4), 256, large.KERNEL),
-        "ResNet": lattice(ResNet(4, 1, 24), 256, large.ONE_BY_ONE),
+        "Dense network": (*chain("quick", cases.KERNEL), {}),
+        "Transformer": (*lattice(Transformer(4, 2, 24, 4), 256, large.KERNEL), FOLDED),
+        "ResNet": (*lattice(ResNet(4, 1, 24), 256, large.ONE_BY_ONE), FOLDED),
     }
 
 
@@ -61,9 +62,9 @@ def timed_cases():
     }
 
 
-def difference(make, peer):
+def difference(make, peer, settings):
     """Between the two updates from one state and one seed, relative to NetKet's."""
-    drivers = make(OURS, passes=PASSES), make(peer)
+    drivers = make(OURS, rtol=TOLERANCE / 1000, **settings), make(peer)
     updates = []
     for driver in drivers:
         driver.state.sampler_state = drivers[1].state.sampler_state
@@ -97,11 +98,12 @@ def main():
 
     checked, timed = checked_cases(), timed_cases()
     if options.quick:
-        checked = timed = {"Dense network": checked["Dense network"]}
+        checked = {"Dense network": checked["Dense network"]}
+        timed = {label: case[:2] for label, case in checked.items()}
     table = harness.Table(options, "report_answers", "Update", "Route", "Difference", "Agrees")
     all_agree = True
-    for label, (make, (peer,)) in checked.items():
-        route, error = difference(make, peer)
+    for label, (make, (peer,), settings) in checked.items():
+        route, error = difference(make, peer, settings)
         all_agree &= error < TOLERANCE
         table.add(label, route, error, "yes" if error < TOLERANCE else "NO")
     if not all_agree:
