@@ -23,6 +23,10 @@ class Batch(NamedTuple):
     weights: jax.Array | None
     energies: jax.Array | None
 
+    @property
+    def is_discrete(self) -> bool:
+        return not any(jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(self.samples))
+
 
 class Energies(NamedTuple):
     """Local energies as one vector on every device, with weights that sum to one."""

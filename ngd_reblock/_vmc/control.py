@@ -58,16 +58,18 @@ class Control(NamedTuple):
         dtypes = dict(undone=jnp.int32, shortened=bool)
         return cls._make(jnp.zeros((), dtypes.get(name, float)) for name in cls._fields)
 
-    def shift_for(self, energies: Energies) -> jax.Array:
+    def shift_for(self, energies: Energies, is_discrete: bool) -> jax.Array:
         """The squared length of an unshifted step, as in Levenberg and Marquardt's method.
 
         It falls with the variance, and keeps the change of the parameters below about a half.
         A hard problem's variance stays high, so the shift stops at a typical configuration's
         share of the batch, which is enough to damp the directions that only one of them shows.
+        Not so in a continuum, where rows have no bound near a node.
         """
         squared = (2 * self.rate) ** 2 * energies.variance
         wanted = jnp.where(self.rate > 0, squared, jnp.inf)
-        return jnp.clip(jnp.minimum(wanted, energies.typical_share), *_SHIFTS)
+        most = energies.typical_share if is_discrete else jnp.inf
+        return jnp.clip(jnp.minimum(wanted, most), *_SHIFTS)
 
     def is_ruined(self, energies: Energies, has_answer: jax.Array) -> jax.Array:
         above = jnp.sum(energies.weights * (energies.values.real > self.ceiling))

@@ -36,7 +36,7 @@ def sr_step(
     raw = Energies.of(batch)
     energies = raw.clipped(controls.clip)
     if control is not None and controls.diag_shift is None:
-        controls = controls._replace(diag_shift=control.shift_for(energies))
+        controls = controls._replace(diag_shift=control.shift_for(energies, batch.is_discrete))
     found = held_direction(
         born_term(log_psi, mode, batch.samples, energies),
         replace(settings, holomorphic=mode == "holomorphic"),

@@ -160,13 +160,15 @@ def test_one_outlier_shortens_its_own_step_and_leaves_the_rate():
     assert after.rate > before.rate / 2 and log[-1][1].control.undone == 0 and error < 5e-4
 
 
-def test_a_variance_that_stays_high_gives_a_shift_of_one_configurations_share():
-    (tx, step), samples = automatic(100), normal(3, 128, 5)
-    for kinds in (128, 16):
+def test_a_variance_that_stays_high_gives_a_shift_of_one_discrete_configurations_share():
+    (tx, step), places = automatic(100), np.round(normal(3, 128, 5))
+    for kinds, dtype in ((128, int), (16, int), (128, float)):
+        samples = places.astype(dtype)
         state, drawn = tx.init(START), np.arange(128) % kinds
         for _ in range(2):
             state = step(START, state, samples[drawn], normal(4, 128)[drawn])[1]
-        assert state.control.diag_shift == pytest.approx(1 / kinds)
+        shift = state.control.diag_shift
+        assert shift == pytest.approx(1 / kinds) if dtype is int else shift > 1.5 / kinds
 
 
 def test_nan_at_the_start_gives_a_status_and_an_eigenstate_no_step():
