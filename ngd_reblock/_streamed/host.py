@@ -8,7 +8,7 @@ import numpy as np
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._machine.compiling import Frozen, call_compiled
+from ngd_reblock._machine.compiling import Frozen, call_compiled, is_array
 from ngd_reblock._rows.matrix import as_block
 from ngd_reblock._streamed.iteration import Rule, Run, consume_chunk, consume_one
 
@@ -35,7 +35,9 @@ def _draw_indices(settings: None, indices: Frozen, key: jax.Array, steps: Any) -
 
 
 def _read(source: Any, index: Any) -> Any:
-    return jax.tree.map(partial(checks.native, "A block of the source"), source.rows(index))
+    rows = jax.tree.map(partial(checks.native, "A block of the source"), source.rows(index))
+    is_object = hasattr(rows, "rmatvec") and not all(map(is_array, jax.tree.leaves(rows)))
+    return as_block(rows) if is_object else rows
 
 
 def read_rows(rule: Rule, source: Any, sampler: Any, key: jax.Array, step: int) -> Any:
