@@ -1,28 +1,32 @@
-"""A program written against the first release keeps working.
+"""A program written against any release keeps working.
 
-`public_api.json` is `public_api()` as release 005b127 gives it, less the members that classes
-inherit from other packages. Never write it anew: that would hide the breaks that it is to find.
+`public_api.json` has, for each release, the entries of `public_api(own_only=True)` that the release
+added or changed. Add to it, and never write it anew: that would hide the breaks that it is to find.
 """
 
 import enum
+import importlib
 import inspect
 import json
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import netket as nk
 import pytest
 
 import ngd_reblock as rb
 import ngd_reblock.netket
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
-UNPACKED = ("Solution", "StepInfo", "LeafReport", "Bounds")  # Tuples that may not grow.
+UNPACKED = ("Solution", "StepInfo", "LeafReport", "Bounds", "info")  # Tuples that may not grow.
 
 
 def public_objects():
     """What the modules export, and the types that users only receive."""
-    modules = (rb, rb.sources, rb.samplers, rb.theory, rb.checkpoint, ngd_reblock.netket)
+    modules = [rb, rb.sources, rb.samplers, rb.theory, rb.checkpoint, ngd_reblock.netket]
+    if Path(rb.__file__).with_name("deepxde").exists():
+        modules.append(importlib.import_module("ngd_reblock.deepxde"))
     found = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
     w, points = jnp.ones(2), jnp.ones((3, 2))
     solver = rb.Kaczmarz(rb.sources.matrix(points, points[:, 0]), block_size=2)
@@ -30,6 +34,13 @@ def public_objects():
     block = jax.eval_shape(lambda w: rb.linearize(jnp.dot, w, points), w)
     received = {"State": state, "StepInfo": info, "block": block, "LeafReport": block.leaves[0]}
     received["optax state"] = rb.reblock().init(w)
+    hilbert = nk.hilbert.Spin(0.5, 2)
+    H, vstate = nk.operator.spin.sigmax(hilbert, 0), nk.vqs.FullSumState(hilbert, nk.models.RBM())
+    preconditioner = ngd_reblock.netket.ReBlocK()
+    preconditioner(vstate, vstate.expect_and_grad(H)[1])
+    received |= {"plan": preconditioner.plan, "info": preconditioner.info}
+    if hasattr(rb, "sr"):
+        received |= {"sr state": (state := rb.sr().init(w)), "control": state.control}
     return found, {name: type(value) for name, value in received.items()}
 
 
@@ -40,12 +51,14 @@ def parameters(function):
     ]
 
 
-def members(cls):
-    names = {n for base in cls.__mro__[:-1] for n in [*vars(base), *inspect.get_annotations(base)]}
+def members(cls, own_only):
+    bases = [b for b in cls.__mro__[:-1] if not own_only or b.__module__.startswith("ngd_reblock")]
+    names = {n for base in bases for n in [*vars(base), *inspect.get_annotations(base)]}
     return sorted(name for name in names if not name.startswith("_") or name == "__call__")
 
 
-def public_api():
+def public_api(own_only=False):
+    """`own_only` leaves out the members that classes inherit from other packages."""
     exported, received = public_objects()
     api = {}
     for name, value in (exported | received).items():
@@ -60,7 +73,8 @@ def public_api():
             api[name]["parameters"] = parameters(value)
         elif is_class and name in exported and inspect.isfunction(value.__init__):
             api[name]["parameters"] = parameters(value.__init__)[1:]
-        for member in members(value) if is_class else ():
+        # The control's methods are for the step itself. Users only read its fields.
+        for member in members(value, own_only) if is_class and name != "control" else ():
             method = getattr(value, member, None)
             is_method = inspect.isfunction(method)
             api[f"{name}.{member}"] = {"parameters": parameters(method)[1:]} if is_method else {}
@@ -92,11 +106,10 @@ def keeps(name, old, new):
     )
 
 
-def test_every_released_name_signature_and_field_is_kept():
-    released, now = (
-        json.loads(Path(__file__).with_name("public_api.json").read_text()),
-        public_api(),
-    )
+@pytest.mark.parametrize("release", ["005b127", "0798972", "3fe046d"])
+def test_every_released_name_signature_and_field_is_kept(release):
+    released = json.loads(Path(__file__).with_name("public_api.json").read_text())[release]
+    now = public_api()
     assert [name for name in released if name not in now] == []
     assert {n: (old, now[n]) for n, old in released.items() if not keeps(n, old, now[n])} == {}
 
