@@ -113,6 +113,7 @@ def fit(
     start, done = run.arrays, done or 0
     if checkpoint is not None and done:
         run = trainer.resume(run, checkpoint, done)
+        start = run.best  # On a resume, `params` gives only the shapes.
 
     stopped_by = _reason_to_stop(trainer, run, tol, patience)
     with tqdm(total=steps, initial=done, disable=not progress) as bar:
@@ -133,7 +134,7 @@ def fit(
     # This check is not saved, so that a longer run has the same checks whether resumed or not.
     if done % check_every:
         run = trainer.check(run, done)
-    run = trainer.offer(run, start, run.terms[0])  # The weights have moved since it lost.
+    run = trainer.offer(run, start, trainer.losses(start))  # The weights have moved since it lost.
 
     terms = verdict.term_losses(trainer, run)
     status, fault, advice = verdict.judge(trainer, run, terms, tol)

@@ -57,9 +57,8 @@ class Progress(NamedTuple):
         like = self._stored(step + 1, drawn)  # There has been at most one check for each step.
         stored = storage.read_resized(directory, like, step, *_filters(drawn))
         found, checks = stored["progress"], stored["checks"]
-        terms = np.array(found.terms[: checks + 1])
-        terms[0] = np.where(np.isnan(terms[0]), self.terms[0], terms[0])
-        return found._replace(records=found.records[:checks], terms=terms), stored["drawn"]
+        found = found._replace(records=found.records[:checks], terms=found.terms[: checks + 1])
+        return found, stored["drawn"]
 
     def _stored(self, rows: int, drawn: Tree) -> dict[str, Any]:
         """With spare rows, since an empty array is not saved."""

@@ -114,7 +114,7 @@ def _stuck(trainer: Trainer, run: Progress) -> str | None:
     first, last = run.terms[0], run.best_terms
     blank = trainer.losses(trainer.scaled(run.best, 0), factors_at=run.best)
     blank = blank if 0 < blank @ weights < np.inf else first
-    if last @ weights > _HARDLY * max(first @ weights, blank @ weights):
+    if last @ weights > _HARDLY * np.fmax(first @ weights, blank @ weights):
         return f"The loss has hardly moved, so this is no solution. Try more steps. {_MENDS}"
     if trainer.parameter_count < _FEWEST_IN_A_NETWORK:
         return None

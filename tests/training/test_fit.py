@@ -81,6 +81,15 @@ def test_a_released_fit_opens_whole_and_goes_on(version, tmp_path):
     assert later.held_out_loss < 1e-4 * opened.held_out_loss
 
 
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_on_a_resume_the_given_params_count_only_for_their_shapes(version, tmp_path):
+    shutil.copytree(CHECKPOINTS / version / "fit_run", tmp_path / "run")
+    options = dict(draw=uniform, steps=12, checkpoint=tmp_path / "run", **QUIET)
+    blank, exact = (rb.fit(line, jnp.array(given), **options) for given in ([0.0, 0], [1.0, 2]))
+    assert np.array_equal(blank.params, exact.params) and str(blank) == str(exact)
+    assert blank.held_out_loss == exact.held_out_loss > 0
+
+
 def ragged(generator):
     return lambda key: (x := generator.uniform(size=(30, 1)))[x[:, 0] < 0.8]
 
