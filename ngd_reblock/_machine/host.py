@@ -14,13 +14,18 @@ import numpy as np
 def call_if(
     condition: jax.Array, function: Callable[..., None], *arguments: Any, everywhere: bool
 ) -> None:
-    """On an accelerator a host callback can stall the step, so there it must be asked for.
+    """Call `function` on the host, with NumPy arrays, if `condition` holds.
 
-    Under vmap the function runs whatever the condition is.
+    On an accelerator a host callback can stall the step, so there it must be asked for. Under vmap
+    the function runs whatever the condition is.
     """
 
+    def on_host(*arrays: jax.Array) -> None:
+        # A JAX operation here would queue behind the program that waits for this callback.
+        function(*map(np.asarray, arrays))
+
     def check() -> None:
-        jax.lax.cond(condition, lambda: jax.debug.callback(function, *arguments), lambda: None)
+        jax.lax.cond(condition, lambda: jax.debug.callback(on_host, *arguments), lambda: None)
 
     if everywhere:
         check()

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ngd_reblock
-from ngd_reblock._machine import containers, cores
+from ngd_reblock._machine import containers, cores, host
 from ngd_reblock._machine.chunks import map_chunks, sum_chunks
 from tests.helpers import normal
 
@@ -68,3 +68,13 @@ def test_only_the_profile_asks_for_the_back_end():
     sources = Path(ngd_reblock.__file__).parent.rglob("*.py")
     asking = [p.name for p in sources if re.search(r"default_backend|\.platform\b", p.read_text())]
     assert asking == ["profile.py"]
+
+
+def test_every_host_callback_gets_numpy_arrays_since_a_jax_operation_there_can_deadlock():
+    sources = Path(ngd_reblock.__file__).parent.rglob("*.py")
+    pattern = r"debug\.(callback|print)\(|(io|pure)_callback\("
+    assert [p.name for p in sources if re.search(pattern, p.read_text())] == ["host.py"]
+    seen = []
+    host.call_if(True, lambda *x: seen.extend(map(type, x)), jnp.ones(2), 1, everywhere=True)
+    jax.effects_barrier()
+    assert seen == [np.ndarray] * 2
