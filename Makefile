@@ -14,7 +14,7 @@ test-slow: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(TESTS)
 
 test-adapters: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2 tests/optax tests/training tests/deepxde tests/vmc tests/netket \
+	$(BIN)/python -m pytest -n 2 tests/pinn tests/deepxde tests/vmc tests/netket \
 		tests/storage $(TESTS)
 
 # Run it with the oldest Python that the package supports: old releases have no wheels for new ones.

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from ngd_reblock import _checks as checks
+from ngd_reblock._kaczmarz.methods import Method
 from ngd_reblock._machine import memory
 from ngd_reblock._samplers.protocol import prepare
 from ngd_reblock._sources.matrices import DeviceMatrix, matrix_source
-from ngd_reblock._streamed.methods import Method
 from ngd_reblock._trees import adjoint
 
 __all__ = ["Analysis", "Bounds", "analyse"]
@@ -110,17 +110,21 @@ def analyse(
     chances /= chances.sum()
 
     if step_size is not None:
-        masses = np.broadcast_to(step_size / block_size * np.eye(block_size), shifted.shape)
+        preconditioners = np.broadcast_to(
+            step_size / block_size * np.eye(block_size), shifted.shape
+        )
     elif reg == 0:
         inverses = np.linalg.pinv(blocks)
-        masses = adjoint(inverses) @ inverses
+        preconditioners = adjoint(inverses) @ inverses
     else:
-        masses = np.linalg.inv(shifted)
-    weight = np.zeros((len(A), len(A)), masses.dtype)
-    np.add.at(weight, (subsets[:, :, None], subsets[:, None, :]), chances[:, None, None] * masses)
+        preconditioners = np.linalg.inv(shifted)
+    weight = np.zeros((len(A), len(A)), preconditioners.dtype)
+    np.add.at(
+        weight, (subsets[:, :, None], subsets[:, None, :]), chances[:, None, None] * preconditioners
+    )
 
     # Through each block's gain Aᴴ M, which stays accurate where W̄ is nearly singular.
-    gains = inverses if step_size is None and reg == 0 else adjoint(blocks) @ masses
+    gains = inverses if step_size is None and reg == 0 else adjoint(blocks) @ preconditioners
     projection = np.tensordot(chances, gains @ blocks, 1)
     values, vectors = np.linalg.eigh(projection)
     rank = np.linalg.matrix_rank(A)

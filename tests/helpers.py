@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ngd_reblock._held import system
+from ngd_reblock._solvers import system
 
 
 def normal(seed, *shape, dtype=np.float64):

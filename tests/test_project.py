@@ -24,9 +24,8 @@ LAYERS = [
     {"_rows"},
     {"_tracing"},
     {"_sources", "_samplers"},
-    {"_streamed", "_held"},
-    {"_optax", "_vmc"},
-    {"_training"},
+    {"_kaczmarz", "_solvers"},
+    {"_pinn", "_vmc"},
     {"netket", "deepxde"},
 ]
 SIZES = {

@@ -12,7 +12,7 @@ from benchmarks.vmc.tuned import TUNED
 from examples.vmc import j1j2_6x6, transformer
 from examples.vmc.networks import Transformer
 from ngd_reblock.netket import VMC_ReBlocK, cached, ground_state
-from ngd_reblock.netket._walkers import Walkers
+from ngd_reblock.netket._sampling.walkers import Walkers
 
 
 def problem_of(name):

@@ -126,7 +126,7 @@ def set_up(name, case, start, release):
     for method in ("reset", "sample"):
         clock(type(state.sampler), method, "Sampling")
     clock(nk.vqs.MCState, "local_estimators", "Local energies")
-    for module in ("_energies", "_precision"):
+    for module in ("_sampling.batches", "_sampling.precision", "_energies", "_precision"):
         found = sys.modules.get(f"ngd_reblock.netket.{module}")
         if hasattr(found, "local_energies"):
             clock(found, "local_energies", "Local energies")

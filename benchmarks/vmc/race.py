@@ -25,7 +25,7 @@ from examples.vmc.j1j2_6x6 import problem
 from examples.vmc.networks import Transformer
 from examples.vmc.transformer import j1j2
 from ngd_reblock.netket import cached, ground_state
-from ngd_reblock.netket._walkers import Walkers
+from ngd_reblock.netket._sampling.walkers import Walkers
 
 MODEL, SAMPLES = Transformer(layers=2, width=36, heads=6), 1024
 RATE, SETTINGS = 0.014, dict(diag_shift=1e-3, momentum=0.8)

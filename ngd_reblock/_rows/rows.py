@@ -34,19 +34,19 @@ class Part(Protocol):
         """Scaled by `roots`, after taking out any one row that is near the mean."""
 
 
-Form = TypeVar("Form", bound=Part)
+AnyPart = TypeVar("AnyPart", bound=Part)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Rows(Generic[Form]):
+class Rows(Generic[AnyPart]):
     """Each device keeps its own points, and sees whole vectors and the whole Gram matrix.
 
     Rows are complex only for a holomorphic function. Otherwise a complex parameter counts as
     two real ones, and `rmatvec` is the adjoint under the real inner product Re(xᴴy).
     """
 
-    parts: tuple[Form, ...]
+    parts: tuple[AnyPart, ...]
     specs: tuple[jax.ShapeDtypeStruct, ...] = field(metadata=dict(static=True))
     factored: tuple[bool, ...] = field(metadata=dict(static=True))
     reasons: tuple[str, ...] = field(metadata=dict(static=True))
@@ -74,7 +74,7 @@ class Rows(Generic[Form]):
         """One for each row, ordered as `residual`. Not for centred rows."""
         return self.devices.join([part.squared_norms() for part in self.parts])
 
-    def weighted(self, weights: list[jax.Array]) -> "Rows[Form]":
+    def weighted(self, weights: list[jax.Array]) -> "Rows[AnyPart]":
         """Rows and residuals times the root of their point's weight, given for each part."""
         parts = [part.scaled(jnp.sqrt(w)) for part, w in zip(self.parts, weights)]
         return replace(self, parts=tuple(parts))

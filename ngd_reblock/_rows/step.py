@@ -33,13 +33,13 @@ class Step(NamedTuple):
 
 
 def block_step(
-    block: Block, x: Tree, target: jax.Array, mass: Callable[[jax.Array], jax.Array]
+    block: Block, x: Tree, target: jax.Array, precondition: Callable[[jax.Array], jax.Array]
 ) -> Step:
     """x + A_Sᴴ z with z = M (target − A_S x). ReBlocK's M is a `Cholesky.solve`.
 
     None stands for x = 0, and saves a product.
     """
     misfit = target if x is None else target - block.matvec(x)
-    dual = mass(misfit)
+    dual = precondition(misfit)
     change = block.rmatvec(dual)
     return Step(change if x is None else trees.add(x, change), dual, misfit)

@@ -28,14 +28,14 @@ class Batch(NamedTuple):
         return not any(jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(self.samples))
 
 
-class Energies(NamedTuple):
+class LocalEnergies(NamedTuple):
     """Local energies as one vector on every device, with weights that sum to one."""
 
     values: jax.Array
     weights: jax.Array
 
     @classmethod
-    def of(cls, batch: Batch) -> "Energies":
+    def of(cls, batch: Batch) -> "LocalEnergies":
         """For a batch with one leading axis."""
         count = len(jax.tree.leaves(batch.samples)[0])
         values, weights = Devices.holding(batch).replicated((batch.energies, batch.weights))
@@ -64,7 +64,7 @@ class Energies(NamedTuple):
         """The right-hand side, centred before a cast can lose the fluctuations."""
         return 2 * (self.values - self.mean)
 
-    def clipped(self, width: jax.Array | float | None) -> "Energies":
+    def clipped(self, width: jax.Array | float | None) -> "LocalEnergies":
         """Each part within `width` mean deviations of its median. NaN spreads to all."""
 
         def part(values: jax.Array) -> jax.Array:
@@ -81,7 +81,7 @@ class Energies(NamedTuple):
         return self._replace(values=part(self.values))
 
 
-def born_term(log_psi: LogPsi, mode: str, samples: Tree, energies: Energies) -> Term:
+def born_term(log_psi: LogPsi, mode: str, samples: Tree, energies: LocalEnergies) -> Term:
     """Rows ∂ log ψ, with the right-hand side 2(E_loc − E)."""
 
     def residual(params: Tree, point: tuple[Tree, jax.Array]) -> jax.Array:

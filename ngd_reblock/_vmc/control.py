@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._vmc.batch import Energies
+from ngd_reblock._vmc.batch import LocalEnergies
 
 MOMENTUM = 0.8  # With more, small batches go unstable. With none, errors are many times larger.
 CLIP = 20.0  # Clipping biases the gradient, so it only takes what no healthy tail holds.
@@ -32,7 +32,7 @@ _CEILING, _RUINED_SHARE = 3.0, 0.25
 _RETREAT = (2.0, 10.0)  # What the rate is divided by after an undone step.
 
 
-class Control(NamedTuple):
+class RateControl(NamedTuple):
     """What the control remembers. All zeros is its start. A new field needs a new format.
 
     Attributes:
@@ -54,11 +54,11 @@ class Control(NamedTuple):
     ceiling: jax.Array
 
     @classmethod
-    def first(cls) -> "Control":
+    def first(cls) -> "RateControl":
         dtypes = dict(undone=jnp.int32, shortened=bool)
         return cls._make(jnp.zeros((), dtypes.get(name, float)) for name in cls._fields)
 
-    def shift_for(self, energies: Energies, is_discrete: bool) -> jax.Array:
+    def shift_for(self, energies: LocalEnergies, is_discrete: bool) -> jax.Array:
         """The squared length of an unshifted step, as in Levenberg and Marquardt's method.
 
         It falls with the variance, and keeps the change of the parameters below about a half.
@@ -71,11 +71,11 @@ class Control(NamedTuple):
         most = energies.typical_share if is_discrete else jnp.inf
         return jnp.clip(jnp.minimum(wanted, most), *_SHIFTS)
 
-    def is_ruined(self, energies: Energies, has_answer: jax.Array) -> jax.Array:
+    def is_ruined(self, energies: LocalEnergies, has_answer: jax.Array) -> jax.Array:
         above = jnp.sum(energies.weights * (energies.values.real > self.ceiling))
         return (self.step_size > 0) & (~has_answer | (above > _RUINED_SHARE))
 
-    def retreat(self, overlap: jax.Array) -> "Control":
+    def retreat(self, overlap: jax.Array) -> "RateControl":
         """After an undone step. It overshot by a factor of about 1 − ρ."""
         factor = jnp.clip(jnp.nan_to_num(1 - overlap), *_RETREAT)
         zero = jnp.zeros_like(self.rate)
@@ -84,8 +84,8 @@ class Control(NamedTuple):
         )
 
     def advance(
-        self, overlap: jax.Array, speed: jax.Array, energies: Energies, decay: jax.Array
-    ) -> tuple["Control", jax.Array]:
+        self, overlap: jax.Array, speed: jax.Array, energies: LocalEnergies, decay: jax.Array
+    ) -> tuple["RateControl", jax.Array]:
         """After a step whose direction has ‖A x‖ = `speed`. Also the share of it that is kept."""
         change = jnp.clip(overlap - _TARGET, *_BOUNDS)
         # A step that was cut, or decayed, says nothing in favour of a higher rate.
@@ -101,7 +101,7 @@ class Control(NamedTuple):
         return self._replace(**new, shortened=share < 1), share
 
 
-def overlap(image: jax.Array, energies: Energies) -> jax.Array:
+def overlap(image: jax.Array, energies: LocalEnergies) -> jax.Array:
     """ρ, from A x. The energies are unclipped, or clipping would hide a growing instability."""
     count = len(energies.values)
     return trees.ratio(

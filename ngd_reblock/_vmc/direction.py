@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.normal import solve_normal
-from ngd_reblock._held.plan import Plan, Settings
-from ngd_reblock._held.system import hold
 from ngd_reblock._machine.devices import Devices
+from ngd_reblock._solvers.normal import solve_normal
+from ngd_reblock._solvers.plan import Plan, Settings
+from ngd_reblock._solvers.system import hold
 from ngd_reblock._status import SolveInfo, unless_failed
 from ngd_reblock._tracing.columns import Columns
 from ngd_reblock._tracing.linearize import LeafReport, leaf_reports
@@ -18,7 +18,7 @@ from ngd_reblock._tracing.terms import Term, divisible
 from ngd_reblock._trees import Tree
 
 
-class Controls(NamedTuple):
+class Hyperparameters(NamedTuple):
     """This step's values of the settings that may follow a schedule."""
 
     diag_shift: Any  # None is automatic.
@@ -41,9 +41,9 @@ class Direction:
 
 
 @jax.jit
-def accept(x: Tree, info: SolveInfo, previous: Tree, controls: Controls) -> Direction:
+def accept(x: Tree, info: SolveInfo, previous: Tree, hyper: Hyperparameters) -> Direction:
     """Clip the update and keep `x` whole for the warm start. After a failure, change nothing."""
-    clipped = trees.scale(jnp.minimum(1, controls.max_norm / trees.norm(x)), x)
+    clipped = trees.scale(jnp.minimum(1, hyper.max_norm / trees.norm(x)), x)
     return Direction(*unless_failed(info.status, clipped, x, previous), info)
 
 
@@ -52,7 +52,7 @@ def held_direction(
     settings: Settings,
     params: Tree,
     previous: Tree,
-    controls: Controls,
+    hyper: Hyperparameters,
     gradient: Tree = None,
     *,
     has_energies: bool = True,
@@ -65,12 +65,12 @@ def held_direction(
     settings = replace(settings, from_gradient=not has_energies)
 
     def solve(term: Term, shared: tuple) -> Direction:
-        params, gradient, previous, controls = shared
+        params, gradient, previous, hyper = shared
         terms = [columns.bind(term, params)]
         held = hold(terms, columns.select(params), settings, devices, is_wavefunction=True)
-        rows, shift = held.rows, jnp.asarray(controls.diag_shift, held.trace.dtype)
+        rows, shift = held.rows, jnp.asarray(hyper.diag_shift, held.trace.dtype)
         last = columns.select(previous)
-        x0, gap = trees.scale(controls.momentum, last), None
+        x0, gap = trees.scale(hyper.momentum, last), None
         if has_energies:
             x, info, image = held.solve_with_image(held.factorise(shift), rows.residual, x0)
             if gradient is not None:
@@ -80,11 +80,11 @@ def held_direction(
             x, info = solve_normal(held, shift, trees.add_scaled(forces, shift, x0), settings.rtol)
             image = held.image(x)
         return replace(
-            accept(columns.place(x, previous), info, previous, controls),
+            accept(columns.place(x, previous), info, previous, hyper),
             gap=gap,
             plan=held.plan,
             leaves=leaf_reports(columns, rows),
             images=(held.image(last), image),
         )
 
-    return devices.run(solve, divisible(term, devices), (params, gradient, previous, controls))
+    return devices.run(solve, divisible(term, devices), (params, gradient, previous, hyper))

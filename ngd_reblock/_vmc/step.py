@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.plan import Settings
+from ngd_reblock._solvers.plan import Settings
 from ngd_reblock._status import Status, flag, has_answer
 from ngd_reblock._trees import Tree
-from ngd_reblock._vmc.batch import Batch, Energies, LogPsi, born_term
-from ngd_reblock._vmc.control import Control, overlap
-from ngd_reblock._vmc.direction import Controls, Direction, held_direction
+from ngd_reblock._vmc.batch import Batch, LocalEnergies, LogPsi, born_term
+from ngd_reblock._vmc.control import RateControl, overlap
+from ngd_reblock._vmc.direction import Direction, Hyperparameters, held_direction
 
 UNDONE = (
     "a step ruined the state, so it was undone, and the run goes on with a lower rate. If this "
@@ -26,23 +26,23 @@ def sr_step(
     params: Tree,
     batch: Batch,
     previous: Tree,
-    controls: Controls,
+    hyper: Hyperparameters,
     *,
     gradient: Tree = None,
-    control: Control | None = None,
+    control: RateControl | None = None,
     decay: jax.Array | None = None,
-) -> tuple[Direction, Control | None]:
+) -> tuple[Direction, RateControl | None]:
     """The update is to be subtracted. Only with a `control` does it have the rate in it."""
-    raw = Energies.of(batch)
-    energies = raw.clipped(controls.clip)
-    if control is not None and controls.diag_shift is None:
-        controls = controls._replace(diag_shift=control.shift_for(energies, batch.is_discrete))
+    raw = LocalEnergies.of(batch)
+    energies = raw.clipped(hyper.clip)
+    if control is not None and hyper.diag_shift is None:
+        hyper = hyper._replace(diag_shift=control.shift_for(energies, batch.is_discrete))
     found = held_direction(
         born_term(log_psi, mode, batch.samples, energies),
         replace(settings, holomorphic=mode == "holomorphic"),
         params,
         previous,
-        controls,
+        hyper,
         gradient,
         has_energies=batch.energies is not None,
     )
@@ -56,7 +56,7 @@ def sr_step(
     rho = overlap(before[::2] + 1j * before[1::2] if mode == "complex" else before, raw)
     norm_cut = trees.ratio(trees.norm(found.update), trees.norm(found.warm_start))
     taken, share = control.advance(rho, norm_cut * trees.norm(now), energies, decay)
-    taken = taken._replace(step_size=norm_cut * taken.step_size, diag_shift=controls.diag_shift)
+    taken = taken._replace(step_size=norm_cut * taken.step_size, diag_shift=hyper.diag_shift)
     # The warm start is cut too, or an outlier would live on in the momentum.
     x = trees.scale(share, found.warm_start)
     status = jnp.maximum(found.info.status, flag(~trees.all_finite(taken), Status.NONFINITE))

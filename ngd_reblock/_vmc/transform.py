@@ -11,17 +11,17 @@ import optax
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.plan import Settings
 from ngd_reblock._machine import host
 from ngd_reblock._machine.compiling import call_compiled, frozen_schedules
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.vectors import Vector
+from ngd_reblock._solvers.plan import Settings
 from ngd_reblock._status import Status, flag, has_answer, unless_failed
 from ngd_reblock._tracing.columns import Columns
 from ngd_reblock._trees import Tree
-from ngd_reblock._vmc.batch import MODES, Batch, Energies, LogPsi
-from ngd_reblock._vmc.control import CLIP, MOMENTUM, Control, decay_at
-from ngd_reblock._vmc.direction import Controls
+from ngd_reblock._vmc.batch import MODES, Batch, LocalEnergies, LogPsi
+from ngd_reblock._vmc.control import CLIP, MOMENTUM, RateControl, decay_at
+from ngd_reblock._vmc.direction import Hyperparameters
 from ngd_reblock._vmc.step import UNDONE, sr_step
 
 _NETKETS_SHIFT = 0.01
@@ -50,7 +50,7 @@ class SRState(NamedTuple):
     skipped: jax.Array
     residual: jax.Array
     passes: jax.Array
-    control: Control | None
+    control: RateControl | None
     warm_start: Vector
 
 
@@ -120,7 +120,7 @@ def sr(
         diag_shift = _NETKETS_SHIFT
     if momentum is None:
         momentum = MOMENTUM if is_automatic else 0.0
-    given = Controls(diag_shift, momentum, math.inf if max_norm is None else max_norm, clip)
+    given = Hyperparameters(diag_shift, momentum, math.inf if max_norm is None else max_norm, clip)
     settings = Settings(
         chunk_size,
         dense,
@@ -137,7 +137,7 @@ def sr(
     def init(params: Tree) -> SRState:
         trained = Columns.of(params).select(params)
         whole, real = jnp.zeros((), jnp.int32), jnp.zeros(())
-        control = Control.first() if is_automatic else None
+        control = RateControl.first() if is_automatic else None
         zeros = [jnp.zeros_like(leaf, dtype=leaf.dtype) for leaf in trained]
         return SRState(whole, real, real, whole, whole, real, whole, control, zeros)
 
@@ -179,7 +179,7 @@ class _Options:
 def _update(
     options: _Options,
     rate: Any,
-    given: Controls,
+    given: Hyperparameters,
     log_psi: LogPsi,
     batch: Batch,
     state: SRState,
@@ -194,14 +194,14 @@ def _update(
         params,
         batch,
         state.warm_start,
-        Controls(*values),
+        Hyperparameters(*values),
         control=state.control,
         decay=decay_at(state.count, options.steps),
     )
     change, warm_start = trees.scale(-1 if rate is None else -rate, found.update), found.warm_start
     overflow = flag(~trees.all_finite(change), Status.NONFINITE)
     change, warm_start = unless_failed(overflow, change, warm_start, state.warm_start)
-    status, energies = jnp.maximum(found.info.status, overflow), Energies.of(batch)
+    status, energies = jnp.maximum(found.info.status, overflow), LocalEnergies.of(batch)
     measured = (energies.mean.real, energies.variance, found.info.residual)
     kept = (state.energy, state.variance, state.residual)
     energy, variance, residual = trees.where(trees.all_finite(measured), measured, kept)

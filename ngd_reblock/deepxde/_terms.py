@@ -14,13 +14,13 @@ from ngd_reblock._machine.compiling import Frozen
 from ngd_reblock._trees import Tree
 
 
-class Term(NamedTuple):
+class ModelTerm(NamedTuple):
     residual: Callable[[Tree, Tree], Any]  # Of `model.params` and one point.
     points: Callable[[np.ndarray], Tree]  # Those that it takes from a set of the geometry's.
     is_fixed: bool = False
 
 
-def equation(model: Any) -> Term:
+def equation(model: Any) -> ModelTerm:
     """With an array for each of the equations."""
     pde, arguments = model.data.pde, inspect.signature(model.data.pde).parameters
 
@@ -33,10 +33,10 @@ def equation(model: Any) -> Term:
             dde.grad.clear()  # It would keep this trace's values.
         return [rows[0] for rows in (found if isinstance(found, list | tuple) else [found])]
 
-    return Term(residual, lambda X: X)
+    return ModelTerm(residual, lambda X: X)
 
 
-def condition(model: Any, bc: Any, like: Tree) -> Term:
+def condition(model: Any, bc: Any, like: Tree) -> ModelTerm:
     kind, icbc = type(bc), dde.icbc
 
     def u(params: Tree, x: jax.Array) -> jax.Array:
@@ -62,30 +62,30 @@ def condition(model: Any, bc: Any, like: Tree) -> Term:
         return any(kind.error is other.error for other in kinds)
 
     if is_a(icbc.DirichletBC, icbc.IC):
-        return Term(
+        return ModelTerm(
             lambda params, z: u(params, z[0])[bc.component] - known(z[1]),
             lambda X: with_values(bc.collocation_points(X)),
         )
     if is_a(icbc.PeriodicBC) and bc.derivative_order == 0:
-        return Term(lambda params, z: (u(params, z[0]) - u(params, z[1]))[bc.component], pairs)
+        return ModelTerm(lambda params, z: (u(params, z[0]) - u(params, z[1]))[bc.component], pairs)
     if is_a(icbc.OperatorBC):
         return _operator(model, bc, like)
     if is_a(icbc.PointSetBC):
         readings = (bc.points, column(bc.values, bc.points))
-        return Term(
+        return ModelTerm(
             lambda params, z: u(params, z[0])[bc.component] - z[1], lambda X: readings, True
         )
     if is_a(icbc.PointSetOperatorBC):
         operator = _operator(model, bc, like)
         measured = (operator.points(bc.points), column(bc.values, bc.points))
-        return Term(lambda p, z: operator.residual(p, z[0]) - z[1], lambda X: measured, True)
+        return ModelTerm(lambda p, z: operator.residual(p, z[0]) - z[1], lambda X: measured, True)
     if is_a(icbc.Interface2DBC):
         # Its two edges are paired in order, which only the model's own evenly spaced points allow.
         sides = pairs(model.data.train_x_all)
         axes = [on(bc.boundary_normal, x) for x in sides]
         axes = axes if bc.direction == "normal" else [n[:, ::-1] * [1, -1] for n in axes]
         edges = (sides, axes, with_values(sides[0])[1])
-        return Term(
+        return ModelTerm(
             lambda params, z: sum(u(params, x) @ n for x, n in zip(z[0], z[1])) - known(z[2]),
             lambda X: edges,
             True,
@@ -97,7 +97,7 @@ def condition(model: Any, bc: Any, like: Tree) -> Term:
     )
 
 
-def _operator(model: Any, bc: Any, like: Tree) -> Term:
+def _operator(model: Any, bc: Any, like: Tree) -> ModelTerm:
     """`func(x, y, X)` may work on X in NumPy. What it finds there goes with each point."""
 
     def on_batch(X: Any, params: Tree, x: jax.Array) -> jax.Array:
@@ -128,4 +128,4 @@ def _operator(model: Any, bc: Any, like: Tree) -> Term:
         ]
         return replace(one, constants=constants)(params, z[0][None])[0]
 
-    return Term(residual, points)
+    return ModelTerm(residual, points)

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ngd_reblock._training.fit import FitResult, fit
+from ngd_reblock._pinn.fit import FitResult, fit
 from ngd_reblock._trees import Tree
-from ngd_reblock.deepxde._terms import Term, condition, equation
+from ngd_reblock.deepxde._terms import ModelTerm, condition, equation
 
 # Many steps on fresh points beat a few on thousands.
 _MOST_INSIDE, _MOST_ON_A_BOUNDARY = 512, 128
@@ -89,7 +89,9 @@ def _check(model: Any) -> None:
         )
 
 
-def _residuals(model: Any, terms: dict[str, Term], params: Tree, own: Tree) -> dict[str, Callable]:
+def _residuals(
+    model: Any, terms: dict[str, ModelTerm], params: Tree, own: Tree
+) -> dict[str, Callable]:
     """Scaled to give the model's own loss, and checked against it on the model's own points."""
 
     def parts(name: str, params: Tree, point: Tree) -> list[jax.Array]:
@@ -119,7 +121,7 @@ def _residuals(model: Any, terms: dict[str, Term], params: Tree, own: Tree) -> d
     return {name: partial(scaled, name) for name in terms}
 
 
-def _draw(data: Any, terms: dict[str, Term], counts: dict[str, int], key: jax.Array) -> Tree:
+def _draw(data: Any, terms: dict[str, ModelTerm], counts: dict[str, int], key: jax.Array) -> Tree:
     """Each term has as many points in every batch, though the geometry's share for it varies."""
     fresh = copy.copy(data)
     fresh.train_distribution, fresh.train_x_all = "pseudo", None

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.plan import Plan
+from ngd_reblock._kaczmarz.lstsq import solve_streamed
 from ngd_reblock._rows.rows import centre
-from ngd_reblock._streamed.lstsq import solve_streamed
+from ngd_reblock._solvers.plan import Plan
 from ngd_reblock._tracing.columns import Columns
 from ngd_reblock._tracing.linearize import JacobianBlock, jacobian_block
 from ngd_reblock._tracing.traced import RowSettings
 from ngd_reblock._trees import Tree
-from ngd_reblock._vmc.batch import Batch, Energies, born_term
-from ngd_reblock._vmc.direction import Controls, Direction, accept
+from ngd_reblock._vmc.batch import Batch, LocalEnergies, born_term
+from ngd_reblock._vmc.direction import Direction, Hyperparameters, accept
 from ngd_reblock.netket._cached import plain
-from ngd_reblock.netket._energies import BatchReader, has_local_energies
+from ngd_reblock.netket._sampling.batches import BatchReader, has_local_energies
 from ngd_reblock.netket._wavefunction import Wavefunction
 
 
@@ -81,7 +81,10 @@ def _rows(
     params = variables["params"]
     columns = Columns.of(params)
     term = born_term(
-        wavefunction.at_one_sample(variables), wavefunction.mode, batch.samples, Energies.of(batch)
+        wavefunction.at_one_sample(variables),
+        wavefunction.mode,
+        batch.samples,
+        LocalEnergies.of(batch),
     )
     # Centring k rows on their own mean leaves (k − 1)/k of their covariance: Bessel's correction.
     terms, weight = [columns.bind(term, params)], 1 - 1 / term.size
@@ -91,7 +94,7 @@ def _rows(
 def streamed_direction(
     source: BornRows,
     previous: Tree,
-    controls: Controls,
+    hyper: Hyperparameters,
     *,
     seeds: tuple[int, int],
     block_size: int,
@@ -100,10 +103,10 @@ def streamed_direction(
 ) -> tuple[Direction, jax.Array]:
     """The direction, and every local energy that was drawn, chain by chain."""
     source.energies = []
-    key, x0 = _start(jax.device_put(np.array(seeds, np.uint32)), controls.momentum, previous)
-    x, info = solve_streamed(source, key, x0, controls.diag_shift, block_size, steps, sampler)
+    key, x0 = _start(jax.device_put(np.array(seeds, np.uint32)), hyper.momentum, previous)
+    x, info = solve_streamed(source, key, x0, hyper.diag_shift, block_size, steps, sampler)
     direction = replace(
-        accept(x, info, previous, controls), plan=Plan("streamed", block_size, steps, None)
+        accept(x, info, previous, hyper), plan=Plan("streamed", block_size, steps, None)
     )
     return direction, jnp.concatenate(source.energies, axis=1)
 

@@ -10,15 +10,15 @@ import netket as nk
 from ngd_reblock import _checks as checks
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch
-from ngd_reblock.netket._connections import can_skip_connections
-from ngd_reblock.netket._energies import (
+from ngd_reblock.netket._gradient import energy_gradient
+from ngd_reblock.netket._sampling.batches import (
     BatchReader,
     has_local_energies,
     has_usual_gradient,
     statistics,
 )
-from ngd_reblock.netket._gradient import energy_gradient
-from ngd_reblock.netket._precision import MixedReader
+from ngd_reblock.netket._sampling.connections import can_skip_connections
+from ngd_reblock.netket._sampling.precision import MixedReader
 from ngd_reblock.netket._wavefunction import same_arrays
 
 

@@ -12,16 +12,16 @@ from netket.utils import struct
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._trees import Tree
-from ngd_reblock._vmc.control import CLIP, MOMENTUM, Control, decay_at
-from ngd_reblock.netket._energies import has_local_energies
+from ngd_reblock._vmc.control import CLIP, MOMENTUM, RateControl, decay_at
 from ngd_reblock.netket._preconditioner import ReBlocK, Steering
+from ngd_reblock.netket._sampling.batches import has_local_energies
 from ngd_reblock.netket._wavefunction import check_mode
 
 
 @jax.jit
-def _first_control(params: Tree) -> Control:
+def _first_control(params: Tree) -> RateControl:
     """On the parameters' devices, so that the second step does not compile again."""
-    return trees.where(jnp.isnan(trees.norm(params)), Control.first(), Control.first())
+    return trees.where(jnp.isnan(trees.norm(params)), RateControl.first(), RateControl.first())
 
 
 # The step itself moves the control on, and has the rate in its update.
@@ -138,9 +138,9 @@ class VMC_ReBlocK(nk.driver.VMC):
         return self._reblock
 
     @property
-    def control(self) -> Control | None:
+    def control(self) -> RateControl | None:
         """The automatic `rate` and `diag_shift`, and the number of steps `undone`. Or else None."""
-        return self._optimizer_state if isinstance(self._optimizer_state, Control) else None
+        return self._optimizer_state if isinstance(self._optimizer_state, RateControl) else None
 
     @property
     def mode(self) -> str:

@@ -13,7 +13,7 @@ from ngd_reblock._machine.devices import Devices
 from ngd_reblock._tracing.jaxpr import with_patches
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch
-from ngd_reblock.netket._energies import BatchReader, has_usual_gradient
+from ngd_reblock.netket._sampling.batches import BatchReader, has_usual_gradient
 from ngd_reblock.netket._wavefunction import LogPsi
 
 _BACKWARD_MEMORY = 8  # A backward pass keeps every layer's values, so its chunks are smaller.

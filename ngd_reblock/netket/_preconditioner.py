@@ -16,26 +16,26 @@ from flax import serialization
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.plan import Plan, Settings
 from ngd_reblock._samplers.protocol import for_stream
+from ngd_reblock._solvers.plan import Plan, Settings
 from ngd_reblock._status import SolveInfo, Status, has_answer
 from ngd_reblock._tracing.linearize import LeafReport
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch
-from ngd_reblock._vmc.control import Control
-from ngd_reblock._vmc.direction import Controls, Direction
+from ngd_reblock._vmc.control import RateControl
+from ngd_reblock._vmc.direction import Direction, Hyperparameters
 from ngd_reblock._vmc.step import UNDONE
 from ngd_reblock.netket._born import BornRows, streamed_direction
 from ngd_reblock.netket._cached import evaluation_behind, plain
-from ngd_reblock.netket._energies import (
+from ngd_reblock.netket._gradient import GradientCheck
+from ngd_reblock.netket._retries import with_retries
+from ngd_reblock.netket._sampling.batches import (
     BatchReader,
     has_local_energies,
     has_usual_gradient,
     statistics,
 )
-from ngd_reblock.netket._gradient import GradientCheck
-from ngd_reblock.netket._precision import MixedReader
-from ngd_reblock.netket._retries import with_retries
+from ngd_reblock.netket._sampling.precision import MixedReader
 from ngd_reblock.netket._wavefunction import Wavefunction, check_mode
 
 Schedule = float | Callable[[int], Any]
@@ -57,7 +57,7 @@ class Steering(NamedTuple):
     """What `VMC_ReBlocK` adds to a step. With no `control`, its optimiser has the rate."""
 
     clip: float | None = None
-    control: Control | None = None
+    control: RateControl | None = None
     decay: Any = None
     resample: bool = False  # The state has no samples yet, so they may be drawn in float32.
 
@@ -135,7 +135,7 @@ class ReBlocK:
         self._stream_steps, self._seed = stream_steps, seed
         self._sampler = for_stream(sampler, stream_steps)
         self.diag_shift, self.momentum, self.max_norm = diag_shift, momentum, max_norm
-        self._check_controls(diag_shift, momentum, max_norm, is_automatic=False)
+        self._check_hyperparameters(diag_shift, momentum, max_norm, is_automatic=False)
         self.operator, self.mode, self.holomorphic = _checked(operator), mode, holomorphic
         self.chunk_size_bwd = chunk_size_bwd
         self._settings = Settings(
@@ -184,7 +184,7 @@ class ReBlocK:
 
     def steered(
         self, vstate: Any, step: int | None, steering: Steering
-    ) -> tuple[Any, Tree, Control | None]:
+    ) -> tuple[Any, Tree, RateControl | None]:
         """For `VMC_ReBlocK` alone: `energy_and_update`, and the control after it."""
         reader = self._begin(vstate, step)
         if reader.operator is None:
@@ -238,20 +238,20 @@ class ReBlocK:
     @nk.utils.timing.timed
     def _step(
         self, vstate: Any, batch: Batch, gradient: Tree, step: int | None, steering: Steering
-    ) -> tuple[Direction, Control | None]:
+    ) -> tuple[Direction, RateControl | None]:
         clip, control, decay, _ = steering
-        controls = self._controls(step, is_automatic=control is not None)
+        hyper = self._hyperparameters(step, is_automatic=control is not None)
         solve = partial(
             self._bind(vstate)[1].step,
             variables=vstate.variables,
             batch=batch,
             previous=self.warm_start,
-            controls=jax.device_put(controls)._replace(clip=trees.to_device(clip)),
+            hyper=jax.device_put(hyper)._replace(clip=trees.to_device(clip)),
             gradient=gradient,
             control=control,
             decay=trees.to_device(decay),
         )
-        settings = replace(self._settings_for(vstate), direct=bool(controls.diag_shift == 0))
+        settings = replace(self._settings_for(vstate), direct=bool(hyper.diag_shift == 0))
         return with_retries(solve, settings, batch)
 
     @nk.utils.timing.timed
@@ -261,7 +261,7 @@ class ReBlocK:
         return streamed_direction(
             BornRows(*self._bind(vstate), settings),
             self.warm_start,
-            jax.device_put(self._controls(step)),
+            jax.device_put(self._hyperparameters(step)),
             seeds=(self._seed, step or 0),
             block_size=settings.block_size or min(vstate.n_samples, _STREAMED_BLOCK_SIZE),
             steps=self._stream_steps,
@@ -283,19 +283,21 @@ class ReBlocK:
         checks.count("chunk_size_bwd", self.chunk_size_bwd, optional=True)
         return replace(self._settings, chunk_size=self.chunk_size_bwd or vstate.chunk_size)
 
-    def _controls(self, step: int | None, is_automatic: bool = False) -> Controls:
+    def _hyperparameters(self, step: int | None, is_automatic: bool = False) -> Hyperparameters:
         settings = (self.diag_shift, self.momentum, self.max_norm)
         if step is None and any(map(callable, settings)):
             raise TypeError("A schedule needs the step: call preconditioner(vstate, grad, step).")
         shift, momentum, max_norm = jax.device_get(
             [s(step or 0) if callable(s) else s for s in settings]
         )
-        self._check_controls(shift, momentum, max_norm, is_automatic)
+        self._check_hyperparameters(shift, momentum, max_norm, is_automatic)
         values = (shift, momentum or 0.0, math.inf if max_norm is None else max_norm)
-        return Controls(*(v if v is None else np.float64(v) for v in values))
+        return Hyperparameters(*(v if v is None else np.float64(v) for v in values))
 
     @staticmethod
-    def _check_controls(diag_shift: Any, momentum: Any, max_norm: Any, is_automatic: bool) -> None:
+    def _check_hyperparameters(
+        diag_shift: Any, momentum: Any, max_norm: Any, is_automatic: bool
+    ) -> None:
         checks.number("diag_shift", diag_shift, optional=is_automatic, schedule=True)
         checks.number("momentum", momentum, below=1, optional=True, schedule=True)
         checks.number("max_norm", max_norm, positive=True, optional=True, schedule=True)

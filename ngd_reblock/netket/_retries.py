@@ -11,14 +11,14 @@ from dataclasses import replace
 import jax
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.plan import Settings
 from ngd_reblock._machine import profile
+from ngd_reblock._solvers.plan import Settings
 from ngd_reblock._status import Status
 from ngd_reblock._vmc.batch import Batch
-from ngd_reblock._vmc.control import Control
+from ngd_reblock._vmc.control import RateControl
 from ngd_reblock._vmc.direction import Direction
 
-Found = tuple[Direction, Control | None]
+Found = tuple[Direction, RateControl | None]
 
 
 def with_retries(solve: Callable[[Settings], Found], settings: Settings, batch: Batch) -> Found:

@@ -10,8 +10,8 @@ import netket as nk
 from jax.flatten_util import ravel_pytree
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.given import solve_positive, solve_shifted_rows
-from ngd_reblock._held.plan import Settings
+from ngd_reblock._solvers.given import solve_positive, solve_shifted_rows
+from ngd_reblock._solvers.plan import Settings
 from ngd_reblock._status import Status, unless_failed
 from ngd_reblock._trees import Tree
 

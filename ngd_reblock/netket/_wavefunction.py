@@ -16,10 +16,10 @@ from flax import nnx
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.plan import Settings
+from ngd_reblock._solvers.plan import Settings
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import MODES, Batch
-from ngd_reblock._vmc.control import Control
+from ngd_reblock._vmc.control import RateControl
 from ngd_reblock._vmc.direction import Direction
 from ngd_reblock._vmc.step import sr_step
 
@@ -84,7 +84,7 @@ class Wavefunction:
     @partial(jax.jit, static_argnums=(0, 1))
     def step(
         self, settings: Settings, variables: Tree, batch: Batch, **keywords: Any
-    ) -> tuple[Direction, Control | None]:
+    ) -> tuple[Direction, RateControl | None]:
         """`sr_step` as one program, on samples that may lie chain by chain."""
         samples = batch.samples.reshape(-1, batch.samples.shape[-1])
         energies = None if batch.energies is None else batch.energies.reshape(-1)

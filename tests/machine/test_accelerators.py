@@ -14,11 +14,11 @@ import pytest
 
 import ngd_reblock as rb
 from ngd_reblock import _trees as trees
-from ngd_reblock._held.plan import Settings
 from ngd_reblock._machine import profile
-from ngd_reblock._vmc.direction import Controls
+from ngd_reblock._solvers.plan import Settings
+from ngd_reblock._vmc.direction import Hyperparameters
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, born_source, solver
-from ngd_reblock.netket._energies import BatchReader
+from ngd_reblock.netket._sampling.batches import BatchReader
 from tests.helpers import folded_route, mlp_params, normal, relative_error
 from tests.states import CASES, spins
 
@@ -48,8 +48,8 @@ def netket_step(route, operator=True, **settings):
         reblock = ReBlocK(H if operator else None)
         reader, wavefunction = reblock._bind(STATE)
         batch = BATCH if operator else BATCH._replace(energies=None)
-        params, controls = STATE.parameters, Controls(*jnp.full(3, 0.1))
-        given = dict(previous=params, controls=controls, gradient=params)
+        params, controls = STATE.parameters, Hyperparameters(*jnp.full(3, 0.1))
+        given = dict(previous=params, hyper=controls, gradient=params)
         direction, _ = wavefunction.step(Settings(**settings), STATE.variables, batch, **given)
         assert direction.plan.route == route
         return direction

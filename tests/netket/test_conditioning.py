@@ -15,7 +15,7 @@ import pytest
 from ngd_reblock import Status
 from ngd_reblock._machine import profile
 from ngd_reblock.netket import VMC_ReBlocK
-from ngd_reblock.netket._energies import BatchReader
+from ngd_reblock.netket._sampling.batches import BatchReader
 from tests.helpers import flat, relative_error
 from tests.states import WARNINGS
 

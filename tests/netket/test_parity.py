@@ -11,7 +11,7 @@ from netket.optimizer.qgt import QGTJacobianDense, QGTJacobianPyTree
 import ngd_reblock as rb
 from ngd_reblock._machine import profile
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, born_source, solver
-from ngd_reblock.netket._energies import BatchReader
+from ngd_reblock.netket._sampling.batches import BatchReader
 from ngd_reblock.netket._wavefunction import Wavefunction
 from tests.helpers import flat, normal, relative_error
 from tests.states import (

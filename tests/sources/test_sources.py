@@ -6,7 +6,7 @@ import scipy.sparse
 
 import ngd_reblock as rb
 from tests.helpers import flat, mlp, mlp_params, normal, reference_jacobian, relative_error
-from tests.streamed.test_lstsq import KEY, METHODS, problem
+from tests.kaczmarz.test_lstsq import KEY, METHODS, problem
 
 
 @pytest.mark.parametrize("sampler", ["uniform", "kdpp", "pooled_kdpp"])

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ngd_reblock as rb
-from ngd_reblock._vmc.batch import Energies
+from ngd_reblock._vmc.batch import LocalEnergies
 from tests.helpers import (
     as_reals,
     flat,
@@ -81,7 +81,7 @@ def test_a_weight_counts_in_clipping_as_repeats_do(seed, width):
     values, repeats = generator.standard_cauchy(9), np.append(2 * generator.integers(3, size=8), 1)
     whole = np.repeat(values, repeats)
     reach = width * np.abs(whole - np.median(whole)).mean()
-    found = Energies(jnp.array(values), jnp.array(repeats / repeats.sum())).clipped(width)
+    found = LocalEnergies(jnp.array(values), jnp.array(repeats / repeats.sum())).clipped(width)
     np.testing.assert_allclose(found.values, np.clip(values, *np.median(whole) + [-reach, reach]))
 
 
@@ -90,7 +90,7 @@ def test_a_typical_share_is_the_chance_that_two_draws_agree(seed, kinds):
     generator = np.random.default_rng(seed)
     drawn, weights = generator.integers(kinds, size=12), generator.dirichlet(np.ones(12))
     values = generator.normal(size=kinds)[drawn]
-    found = Energies(jnp.array(values), jnp.array(weights)).typical_share
+    found = LocalEnergies(jnp.array(values), jnp.array(weights)).typical_share
     assert found == pytest.approx(weights @ (drawn[:, None] == drawn) @ weights)
 
 

@@ -1,0 +1,1 @@
+"""Whole PINN runs, and the optax step under them."""

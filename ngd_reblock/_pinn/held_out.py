@@ -1,0 +1,99 @@
+"""Where a fit's points come from, and those that training never sees."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ngd_reblock._machine.compiling import call_compiled
+from ngd_reblock._machine.devices import Devices
+from ngd_reblock._pinn import pools
+from ngd_reblock._pinn.pools import Draw
+from ngd_reblock._pinn.step.points import draw_several, varies
+from ngd_reblock._tracing.terms import ResidualFns, check_terms, loss_terms
+from ngd_reblock._trees import Tree
+
+_HELD_OUT_BATCHES = 8
+_POINTS_PER_HELD_OUT_POINT = 10
+_FEWEST_TO_SPLIT = 50
+
+
+class Points(NamedTuple):
+    """With neither `draw` nor `pool`, `batch` serves every step."""
+
+    draw: Draw | None
+    pool: Tree
+    batch: Tree
+    held_out: Tree  # Batches, stacked.
+
+    @classmethod
+    def of(
+        cls, residual_fn: ResidualFns, draw: Any, batch: Tree, held_out: Tree, key: jax.Array
+    ) -> "Points":
+        if (draw is None) == (batch is None) or not (draw is None or callable(draw)):
+            raise ValueError(
+                "fit needs either draw=, a function draw(key) that gives a fresh batch, or else "
+                "batch=, for fixed points. Points to judge the fit by go in held_out=."
+            )
+        if held_out is not None:
+            check_terms(residual_fn, held_out)
+        if draw is not None:
+            pool = None
+            if pools.runs_on_host(draw, key):
+                draw, (pool, drawn) = None, pools.fill(draw, key, 1 + _HELD_OUT_BATCHES)
+            else:
+                drawn = jax.jit(partial(draw_several, draw, count=1 + _HELD_OUT_BATCHES))(key)
+            batch, several, is_fresh = _first_and_others(drawn)
+            check_terms(residual_fn, batch)
+            if is_fresh:
+                return cls(draw, pool, batch, several if held_out is None else stacked(held_out))
+        if held_out is None:
+            batch, held_out = call_compiled(_split, None, residual_fn, batch, key)
+        return cls(None, None, batch, stacked(held_out))
+
+    @property
+    def are_fresh(self) -> bool:
+        return self.draw is not None or self.pool is not None
+
+    def unseen(self, residual_fn: ResidualFns) -> list[bool]:
+        """For each term, whether it is judged on other points than those that it trains on."""
+
+        def differ(own: Tree, others: Tree) -> bool:
+            pairs = zip(jax.tree.leaves(own), jax.tree.leaves(others))
+            return any(
+                jnp.shape(a) != b.shape[1:] or not jnp.array_equal(a, b[0], equal_nan=True)
+                for a, b in pairs
+            )
+
+        if callable(residual_fn):
+            return [differ(self.batch, self.held_out)]
+        return [differ(self.batch[name], self.held_out[name]) for name in sorted(residual_fn)]
+
+
+def stacked(batch: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.asarray(x)[None], batch)
+
+
+@jax.jit
+def _first_and_others(drawn: Tree) -> tuple[Tree, Tree, jax.Array]:
+    """With whether they differ at all."""
+    first, others = (jax.tree.map(lambda x, i=i: x[i], drawn) for i in (0, slice(1, None)))
+    return first, others, varies(drawn)
+
+
+def _split(
+    settings: None, residual_fn: ResidualFns, batch: Tree, key: jax.Array
+) -> tuple[Tree, Tree]:
+    """The points to train on and those to hold out. A small term is whole in both."""
+    devices, halves = Devices.holding(batch), []
+    for position, term in enumerate(loss_terms(residual_fn, devices.replicated(batch))):
+        order = jax.random.permutation(jax.random.fold_in(key, position), term.size)
+        held = term.size // _POINTS_PER_HELD_OUT_POINT
+        parts = (order[held:], order[:held]) if term.size >= _FEWEST_TO_SPLIT else (order, order)
+        halves.append([jax.tree.map(lambda x, i=i: x[jnp.sort(i)], term.points) for i in parts])
+    kept, out = (
+        side[0] if callable(residual_fn) else dict(zip(sorted(residual_fn), side))
+        for side in zip(*halves)
+    )
+    return kept, out

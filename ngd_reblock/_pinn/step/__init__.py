@@ -1,0 +1,1 @@
+"""The Gauss-Newton step as an optax transform, and its control."""

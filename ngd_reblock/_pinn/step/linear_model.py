@@ -1,0 +1,104 @@
+"""The Gauss-Newton model of a loss at the current parameters, from held or streamed rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ngd_reblock import _trees as trees
+from ngd_reblock._kaczmarz.lstsq import solve_streamed
+from ngd_reblock._machine.devices import Devices
+from ngd_reblock._pinn.step.weighting import balance
+from ngd_reblock._rows.cholesky import factorise
+from ngd_reblock._rows.rows import Rows
+from ngd_reblock._rows.step import Block, block_step
+from ngd_reblock._rows.vectors import Vector
+from ngd_reblock._solvers.plan import Settings
+from ngd_reblock._solvers.system import hold
+from ngd_reblock._sources.functions import Jacobian
+from ngd_reblock._status import SolveInfo
+from ngd_reblock._tracing.terms import Term, loss_terms, residuals, weighted
+
+
+class Solved(NamedTuple):
+    direction: Vector
+    info: SolveInfo
+    damping: jax.Array
+    for_other_rhs: Callable[[jax.Array], Vector]
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    block: Block
+    trace: jax.Array
+    block_size: int
+    solve: Callable[[jax.Array, Vector], Solved]  # From the damping and the warm start.
+    residual_after: Callable[[Vector], jax.Array]  # The true residual after a change.
+    weights: jax.Array | None = None  # The terms' weights, if they were balanced.
+
+
+def held_model(
+    terms: Sequence[Term],
+    params: Vector,
+    settings: Settings,
+    devices: Devices,
+    weights: jax.Array | None,
+) -> LinearModel:
+    """Given the last step's `weights`, the terms are balanced."""
+
+    def reweigh(rows: Rows) -> list[jax.Array]:
+        nonlocal weights
+        assert weights is not None
+        weights = balance(rows, weights)
+        return [jnp.full(term.size, weight) for term, weight in zip(terms, weights)]
+
+    held = hold(terms, params, settings, devices, reweigh=None if weights is None else reweigh)
+    if weights is not None:
+        terms = [replace(t, weights=t.weights * weight) for t, weight in zip(terms, weights)]
+
+    def solve(damping: jax.Array, x0: Vector) -> Solved:
+        factor, zero = held.factorise(damping), trees.zeros_like(x0)
+        direction, info = held.solve(factor, held.rows.residual, x0)
+        return Solved(direction, info, factor.shift, lambda rhs: held.solve(factor, rhs, zero)[0])
+
+    after = _residual_after(terms, params, settings, devices, held.rows.dtype)
+    return LinearModel(held.rows, held.trace, held.plan.block_size, solve, after, weights)
+
+
+def streamed_model(
+    source: Jacobian, key: jax.Array, settings: Settings, steps: int, sampler: Any
+) -> LinearModel:
+    """The direction comes from fresh blocks, and is judged on one more that it did not fit."""
+    assert settings.block_size is not None
+    block_size = settings.block_size
+    judge_key, stream_key = jax.random.split(key)
+    points = source.draw(judge_key, block_size)
+    block = source.rows(points)
+    gram = block.gram()
+
+    def solve(damping: jax.Array, x0: Vector) -> Solved:
+        direction, info = solve_streamed(
+            source, stream_key, x0, damping, block_size, steps, sampler
+        )
+        factor = factorise(gram, damping)
+        return Solved(
+            direction, info, damping, lambda r: block_step(block, None, r, factor.solve).x
+        )
+
+    terms = loss_terms(source.residual_fn, points, source.weights)
+    after = _residual_after(terms, source.params, settings, Devices(), gram.dtype)
+    return LinearModel(block, jnp.trace(gram), block_size, solve, after)
+
+
+def _residual_after(
+    terms: Sequence[Term], params: Vector, settings: Settings, devices: Devices, dtype: Any
+) -> Callable[[Vector], jax.Array]:
+    @jax.jit  # Traced once, though a step calls it twice.
+    def residual_after(change: Vector) -> jax.Array:
+        moved = trees.add(params, change)
+        values = [residuals(term, moved, settings.chunk_size).astype(dtype) for term in terms]
+        return devices.join([weighted(term, value) for term, value in zip(terms, values)])
+
+    return residual_after

@@ -1,0 +1,88 @@
+"""Weights that change as training goes: of whole terms, and of single points."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ngd_reblock import _checks as checks
+from ngd_reblock._pinn.step.floor import running_geometric_mean
+from ngd_reblock._rows.rows import Rows
+from ngd_reblock._tracing.terms import ResidualFns, Term, loss_terms
+from ngd_reblock._trees import Tree
+
+MOST_TERMS = 64  # `init` never sees the terms, so the state has room for this many.
+_MEMORY = 0.9
+
+
+def is_automatic(weights: Any) -> bool:
+    """Check `weights`, and say whether it asks for balanced terms."""
+    if isinstance(weights, str):
+        checks.choice("weights, as a string,", weights, ["auto"])
+        return True
+    for weight in jax.tree.leaves(weights):
+        if callable(weight) or np.ndim(weight) > 0:
+            raise TypeError(
+                "weights must be numbers, one for each term. For single points pass "
+                "point_weights=f, where f(params, points) gives a factor for each."
+            )
+        checks.number("weights", weight)
+    return False
+
+
+def balance(rows: Rows, old: jax.Array) -> jax.Array:
+    """Weights under which each term has an equal share of the Gauss-Newton matrix's trace.
+
+    Their geometric mean is 1. This is after Wang, Yu and Perdikaris, arXiv 2007.14527.
+    """
+    sizes = [part.residual.size * rows.devices.count for part in rows.parts]
+    if len(sizes) > MOST_TERMS:
+        raise ValueError(
+            f'weights="auto" takes up to {MOST_TERMS} terms, but there are {len(sizes)}. Join '
+            "some into one term that returns an array, or give the weights as numbers."
+        )
+    pieces = jnp.split(rows.squared_norms(), np.cumsum(sizes)[:-1])
+    traces = jnp.stack([piece.sum() for piece in pieces])
+    # A condition that the network meets by construction has rows of rounding errors alone.
+    alive = traces > jnp.finfo(traces.dtype).eps ** 1.5 * traces.max()
+    logs = jnp.log(jnp.where(alive, traces, jnp.where(traces.max() > 0, traces.max(), 1)))
+    weights = running_geometric_mean(old[: len(sizes)], jnp.exp(logs.mean() - logs), _MEMORY)
+    return jnp.pad(weights, (0, MOST_TERMS - len(sizes)))
+
+
+def weighted_terms(
+    residual_fn: ResidualFns, batch: Tree, weights: Any, point_weights: Any, params: Tree
+) -> list[Term]:
+    """The terms, with each point's factor taken at `params` and fixed from then on."""
+    terms = loss_terms(residual_fn, batch, weights)
+    if point_weights is None:
+        return terms
+    if callable(residual_fn):
+        return [_with_factors(terms[0], point_weights, params, "")]
+    names = sorted(residual_fn)
+    if not isinstance(point_weights, Mapping) or not set(point_weights) <= set(names):
+        raise ValueError(
+            f"point_weights must be a dict with keys among {names}, but is {point_weights!r}."
+        )
+    return [
+        _with_factors(term, point_weights[n], params, f"[{n!r}]") if n in point_weights else term
+        for n, term in zip(names, terms)
+    ]
+
+
+def _with_factors(term: Term, function: Any, params: Tree, label: str) -> Term:
+    if not callable(function):
+        raise TypeError(
+            f"point_weights{label} must be a function f(params, points), but is {function!r}. "
+            "Stored weights can be a part of the batch, for f to pick out."
+        )
+    factors = jnp.asarray(function(params, term.points))
+    if factors.shape != (term.size,) or jnp.iscomplexobj(factors):
+        raise ValueError(
+            f"point_weights{label} gets all {term.size} points at once and must give a real "
+            f"number for each, but gave {factors.dtype}{list(factors.shape)}."
+        )
+    return replace(term, weights=term.weights * jax.lax.stop_gradient(factors))

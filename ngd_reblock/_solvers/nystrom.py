@@ -1,0 +1,130 @@
+"""An approximation of a large Gram matrix from one pivot block and many small ones.
+
+Jacobian spectra fall fast, and their few huge eigenvalues stall plain passes over blocks. The
+pivot block takes those out (Nyström): G ≈ F Fᴴ + blockdiag(G − F Fᴴ), in O(rows·k) memory.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ngd_reblock._machine import profile
+from ngd_reblock._machine.chunks import map_chunks
+from ngd_reblock._machine.devices import Devices
+from ngd_reblock._rows.cholesky import factorise
+from ngd_reblock._rows.gram import tile_edge
+from ngd_reblock._rows.rows import Rows
+from ngd_reblock._rows.stored import StoredPart
+from ngd_reblock._solvers.cholesky import Factor
+from ngd_reblock._trees import adjoint, matmul
+
+SMALL_BLOCK_ROWS = 64
+_BLOCKS_SIDE_BY_SIDE = 64
+
+
+@dataclass(frozen=True)
+class Nystrom:
+    """For each part, this device's rows of F and its blocks of G − F Fᴴ, block by block."""
+
+    low_rank: list[jax.Array]
+    remainders: list[jax.Array]
+    trace: jax.Array
+    sizes: tuple[int, ...]
+    devices: Devices
+
+    @classmethod
+    def of(
+        cls,
+        pivot_gram: jax.Array,
+        columns: Sequence[jax.Array],
+        blocks: Sequence[jax.Array],
+        sizes: Sequence[int],
+        devices: Devices,
+    ) -> "Nystrom":
+        """From G's pivot block, and each part's pivot columns and diagonal blocks."""
+        largest = jnp.max(jnp.diagonal(pivot_gram).real)
+        jitter = 100 * math.sqrt(len(pivot_gram)) * jnp.finfo(largest.dtype).eps * largest
+        inverse = factorise(pivot_gram, jitter).inverse()
+        low_rank = [
+            matmul(c, adjoint(inverse)).reshape(*b.shape[:2], -1) for c, b in zip(columns, blocks)
+        ]
+        remainders = [b - matmul(f, adjoint(f)) for b, f in zip(blocks, low_rank)]
+        trace = devices.sum(sum(jnp.trace(b, axis1=1, axis2=2).real.sum() for b in blocks))
+        return cls(low_rank, remainders, trace, tuple(sizes), devices)
+
+    def factorise(self, shift: jax.Array) -> Factor:
+        # Below this the subtraction in Woodbury's identity would leave only rounding.
+        safe = jnp.maximum(shift, 10 * jnp.finfo(self.trace.dtype).eps * self.trace)
+        whiteners = [
+            jax.vmap(lambda block: factorise(block, safe).inverse())(blocks)
+            for blocks in self.remainders
+        ]
+        whitened = [matmul(w, f).reshape(-1, f.shape[-1]) for w, f in zip(whiteners, self.low_rank)]
+        overlap = self.devices.sum(sum(matmul(adjoint(g), g) for g in whitened))
+        core = factorise(overlap, 1).inverse()
+        return Factor(partial(self._woodbury, whiteners, whitened, core), shift)
+
+    def _woodbury(self, whiteners: list, whitened: list, core: jax.Array, rhs: jax.Array) -> Any:
+        white = []
+        for piece, whitener in zip(self.devices.divide(rhs, self.sizes), whiteners):
+            padded = jnp.pad(piece, (0, math.prod(whitener.shape[:2]) - len(piece)))
+            white.append(matmul(whitener, padded.reshape(len(whitener), -1, 1)).reshape(-1))
+        overlap = sum(matmul(w.conj(), g).conj() for w, g in zip(white, whitened))
+        common = matmul(matmul(core, self.devices.sum(overlap)).conj(), core).conj()
+        pieces = []
+        for w, g, whitener, size in zip(white, whitened, whiteners, self.sizes):
+            rest = (w - matmul(g, common)).reshape(len(whitener), 1, -1)
+            pieces.append(matmul(rest.conj(), whitener).conj().reshape(-1)[:size])
+        return self.devices.join(pieces)
+
+
+def from_pivots(rows: Rows[StoredPart], block_size: int) -> Nystrom:
+    """The pivot block has `block_size` points, shared out among the parts and the devices."""
+    parts, devices = rows.corrected_parts(), rows.devices
+    total = sum(part.points for part in parts) * devices.count
+    side_by_side = _BLOCKS_SIDE_BY_SIDE if profile.current().wide else 1
+    padded, blocks, choices, pivots = [], [], [], []
+    for part in parts:
+        size = max(1, min(part.points, block_size, SMALL_BLOCK_ROWS // part.outputs))
+        padded.append(part.padded(size))
+        blocks.append(padded[-1].map_windows(lambda group: group.cross(group), size, side_by_side))
+        norms = jnp.diagonal(blocks[-1], axis1=1, axis2=2).real.reshape(-1, part.outputs).sum(1)
+        chosen = heavy_sample(norms[: part.points], math.ceil(block_size * part.points / total))
+        choices.append(chosen)
+        pivots.append(devices.gather(jax.tree.map(lambda x, index=chosen: x[index], part)))
+
+    pivot_count = sum(pivot.residual.size for pivot in pivots)
+
+    def against_pivots(part: StoredPart) -> jax.Array:
+        found = jnp.concatenate([part.cross(pivot) for pivot in pivots], axis=1)
+        return found.reshape(*part.residual.shape, -1)
+
+    def columns_of(part: StoredPart) -> jax.Array:
+        size = max(1, int(rows_at_once(part.overlaps, pivot_count) / part.outputs))
+        return jax.lax.collapse(map_chunks(against_pivots, part, size), 0, 2)
+
+    columns = [columns_of(part) for part in padded]
+    pivot_rows = [
+        devices.gather(whole.reshape(*part.residual.shape, -1)[chosen])
+        for whole, part, chosen in zip(columns, padded, choices)
+    ]
+    pivot_gram = jnp.concatenate([jax.lax.collapse(x, 0, 2) for x in pivot_rows])
+    sizes = [part.residual.size for part in parts]
+    return Nystrom.of(pivot_gram, columns, blocks, sizes, devices)
+
+
+def rows_at_once(overlaps: float, pivots: int) -> float:
+    """Rows that meet the pivots at a time: a few tiles' worth."""
+    return min(tile_edge(0), 4 * tile_edge(overlaps) ** 2 / pivots)
+
+
+def heavy_sample(weights: jax.Array, count: int) -> jax.Array:
+    """Distinct indices in proportion to `weights`. The seed is fixed: pivots only set the speed."""
+    noise = np.random.default_rng(0).gumbel(size=weights.shape).astype(weights.dtype)
+    return jax.lax.top_k(jnp.log(weights) + noise, count)[1]

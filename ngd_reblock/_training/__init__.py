@@ -1,1 +1,0 @@
-"""Whole training runs, and what judges them."""

@@ -1,0 +1,1 @@
+"""From a variational state to a batch of samples and local energies."""
