@@ -51,7 +51,7 @@ class SolveInfo(NamedTuple):
 
     Attributes:
         residual: the relative residual of the linear system that was solved.
-        passes: passes over the rows.
+        passes: its iterations.
         status: a `Status`.
     """
 
@@ -63,7 +63,7 @@ class SolveInfo(NamedTuple):
 def report(
     values: Tree,
     residual: jax.Array,
-    passes: ArrayLike,
+    iterations: ArrayLike,
     stabilised: ArrayLike,
     missed: ArrayLike,
     is_harmful: ArrayLike = False,
@@ -75,4 +75,4 @@ def report(
         flag(is_harmful, Status.DIVERGED),
         flag(~trees.all_finite((values, residual)), Status.NONFINITE),
     ]
-    return SolveInfo(residual, jnp.asarray(passes, jnp.int32), jnp.max(jnp.stack(flags)))
+    return SolveInfo(residual, jnp.asarray(iterations, jnp.int32), jnp.max(jnp.stack(flags)))

@@ -1,15 +1,18 @@
-"""Vector arithmetic on pytrees that keeps each leaf's dtype."""
+"""Vector arithmetic on pytrees that keeps each leaf's dtype, which `optax.tree`'s would widen."""
 
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.typing import ArrayLike
 
 Tree: TypeAlias = Any
 
 # On a GPU the float32 default is TF32, whose ten bits ruin a Gram matrix.
 HIGHEST = jax.lax.Precision.HIGHEST
+
+norm, where = optax.tree.norm, optax.tree.where
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -56,14 +59,6 @@ def vdot(x: Tree, y: Tree) -> jax.Array:
     return jnp.asarray(sum(jax.tree.leaves(products)))
 
 
-def norm(x: Tree) -> jax.Array:
-    return jnp.sqrt(vdot(x, x).real)
-
-
-def where(condition: ArrayLike, x: Tree, y: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
-
-
 def all_finite(x: Tree) -> jax.Array:
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(x)]))
 
@@ -76,7 +71,7 @@ def ratio(numerator: jax.Array | float, denominator: jax.Array) -> jax.Array:
 
 def relative_gap(expected: Tree, given: Tree) -> jax.Array:
     """‖given − expected‖ over the larger of their norms. It is NaN if either holds one."""
-    distance = norm(jax.tree.map(jnp.subtract, given, expected))
+    distance = norm(optax.tree.sub(given, expected))
     return ratio(distance, jnp.maximum(norm(expected), norm(given)))
 
 

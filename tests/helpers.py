@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ngd_reblock._solvers import system
+from ngd_reblock._solvers import plan, problem
 
 
 def normal(seed, *shape, dtype=np.float64):
@@ -67,11 +67,12 @@ def reference_jacobian(residual_fn, params, batch):
 
 def folded_route(rows, width):
     """A context that gives small models the folded route, though others are cheaper for them."""
-    choose = system.choose_plan
+    choose = plan.choose_plan
 
-    def plan(problem, settings):
-        precision = "float32" if problem.is_wavefunction else "float64"
+    def forced(sizes):
+        settings = sizes.settings
+        precision = "float64" if settings.accuracy == problem.Accuracy.DIRECT else "float32"
         folded = dict(route="folded", rows=rows, width=width, mass_dtype=precision, passes=500)
-        return replace(choose(problem, settings), rtol=settings.rtol, **folded)
+        return replace(choose(sizes), rtol=settings.rtol, **folded)
 
-    return mock.patch.object(system, "choose_plan", plan)
+    return mock.patch.object(plan, "choose_plan", forced)

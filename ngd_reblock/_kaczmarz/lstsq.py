@@ -115,7 +115,7 @@ def lstsq(
 def solve_streamed(
     source: Source, key: jax.Array, x0: Tree, reg: Any, block_size: int, steps: int, sampler: Any
 ) -> tuple[Tree, SolveInfo]:
-    """An adapter's inner solve, reported as a held one is. A step counts as a pass."""
+    """An adapter's inner solve, reported as one over a batch is. A step is an iteration."""
     solution = solve(
         source, key=key, block_size=block_size, steps=steps, reg=reg, sampler=sampler, x0=x0
     )

@@ -23,7 +23,7 @@ class Profile:
     least_for_float32: int = 2**17  # Multiplications for one sample.
     # The plan's costs, in flops of a large product. They were measured on CPUs only.
     cholesky: float = 5 / 3  # Times the size cubed: it runs at about a fifth of a product's rate.
-    writing: float = 30  # For each entry of a row that is written out and folded.
+    writing: float = 30  # For each entry of a row that is written out and sketched.
     iteration: float = 12  # For each multiplication of a product: there are two, and narrow.
     rounding: float = 4e9  # What float32 rows must save to repay their compiling: about 0.1 s.
 

@@ -1,1 +1,1 @@
-"""The shifted solve over the rows of one batch."""
+"""The shifted least-squares solve over the rows of one batch, with one file for each solver."""

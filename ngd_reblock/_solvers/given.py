@@ -12,12 +12,11 @@ from ngd_reblock._machine import memory
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.cholesky import factorise
 from ngd_reblock._rows.rows import dense_rows
-from ngd_reblock._solvers.cg import make_passes
+from ngd_reblock._solvers.cg import conjugate_gradients
 from ngd_reblock._solvers.normal import solve_normal
 from ngd_reblock._solvers.nystrom import SMALL_BLOCK_ROWS, Nystrom, heavy_sample
-from ngd_reblock._solvers.plan import MOST_PASSES, Settings, choose_plan
-from ngd_reblock._solvers.problem import Problem
-from ngd_reblock._solvers.system import ShiftedSystem
+from ngd_reblock._solvers.plan import choose_plan, set_up
+from ngd_reblock._solvers.problem import MOST_ITERATIONS, Problem, Settings
 from ngd_reblock._status import SolveInfo, report
 from ngd_reblock._tracing.form import Layout, TermCost
 
@@ -32,11 +31,11 @@ def solve_shifted_rows(
     dtype = jnp.result_type(matrix, rhs)
     specs = (jax.ShapeDtypeStruct(rhs.shape, dtype),)
     costs = dict.fromkeys(("stored", "dense"), [TermCost(1, len(rhs), len(rhs), len(rhs))])
-    plan = choose_plan(Problem(costs, [len(matrix)], Layout(specs, dtype), devices.count), settings)
+    plan = choose_plan(Problem(costs, [len(matrix)], Layout(specs, dtype), devices.count, settings))
 
     def on_device(own: jax.Array, shared: tuple) -> tuple[jax.Array, SolveInfo]:
-        held = ShiftedSystem.of(dense_rows([own], devices), plan)
-        (x,), info = solve_normal(held, shared[0], [shared[1]], _reachable(settings, dtype))
+        system = set_up(dense_rows([own], devices), plan)
+        (x,), info = solve_normal(system, shared[0], [shared[1]], _reachable(settings, dtype))
         return x, info
 
     shared = (jnp.asarray(shift, jnp.finfo(dtype).dtype), rhs.astype(dtype))
@@ -68,29 +67,21 @@ def solve_positive(
     dtype = jnp.result_type(matrix, rhs, jnp.float32)
     kernel = _Kernel(matrix.astype(dtype), rhs.astype(dtype))
     zero = jnp.zeros((), jnp.finfo(dtype).dtype)
-    factor: Any
+    inverse: Any
     if settings.block_size is None or settings.block_size >= len(rhs):
         memory.fits(f"Factoring {len(rhs):,} rows", 3 * kernel.matrix.nbytes, "Set block_size.")
-        factor, passes = factorise(kernel.matrix, zero), _MOST_REFINEMENTS
+        factor = factorise(kernel.matrix, zero)
+        inverse, raised, most = factor.solve, factor.raised, _MOST_REFINEMENTS
     else:
-        factor, passes = (
-            _from_pivots(kernel.matrix, settings.block_size).factorise(zero),
-            MOST_PASSES,
-        )
+        inverse = _from_pivots(kernel.matrix, settings.block_size).inverse(zero)
+        raised, most = jnp.array(False), MOST_ITERATIONS
     x0 = jnp.zeros_like(kernel.residual) if x0 is None else x0.astype(dtype)
     rtol, size = _reachable(settings, dtype), trees.norm(rhs)
-    (x, _, _), made = make_passes(
-        kernel,
-        factor.solve,
-        zero,
-        x0,
-        kernel.residual - kernel.matvec(x0),
-        passes=settings.passes or passes,
-        tolerance=rtol * size / 2,
-    )
+    left, limits = kernel.residual - kernel.matvec(x0), (settings.passes or most, rtol * size / 2)
+    (x, _, _), made = conjugate_gradients(kernel, inverse, zero, x0, left, *limits)
     # Measured afresh, since the recurrence's own residual drifts below the true one.
     residual = trees.ratio(trees.norm(rhs - kernel.matvec(x)), size)
-    return x, report((x, size), residual, made, factor.raised, residual > rtol)
+    return x, report((x, size), residual, made, raised, residual > rtol)
 
 
 def _from_pivots(matrix: jax.Array, block_size: int) -> Nystrom:

@@ -1,6 +1,6 @@
-"""An approximation of a large Gram matrix from one pivot block and many small ones.
+"""The route "blocks": a preconditioner from one pivot block of the rows and many small ones.
 
-Jacobian spectra fall fast, and their few huge eigenvalues stall plain passes over blocks. The
+Jacobian spectra fall fast, and their few huge eigenvalues stall plain sweeps over blocks. The
 pivot block takes those out (Nyström): G ≈ F Fᴴ + blockdiag(G − F Fᴴ), in O(rows·k) memory.
 """
 
@@ -21,11 +21,31 @@ from ngd_reblock._rows.cholesky import factorise
 from ngd_reblock._rows.gram import tile_edge
 from ngd_reblock._rows.rows import Rows
 from ngd_reblock._rows.stored import StoredPart
-from ngd_reblock._solvers.cholesky import Factor
+from ngd_reblock._solvers.cg import Iterative
+from ngd_reblock._solvers.problem import MOST_ITERATIONS, Option, Plan, Problem
+from ngd_reblock._solvers.system import Inverse
 from ngd_reblock._trees import adjoint, matmul
 
 SMALL_BLOCK_ROWS = 64
 _BLOCKS_SIDE_BY_SIDE = 64
+_ITERATIONS_TO_GAIN_E = 4.7  # Typically.
+
+
+def cost(problem: Problem, rtol: float) -> Option:
+    rows, product, points = problem.rows, problem.product("stored"), sum(problem.points)
+    if (block_size := problem.settings.block_size) is None:
+        # Setting up a pivot block of this size costs about as much as the iterations do.
+        pivots = min(max(2 ** round(math.log2(25 * max(product, 1) / rows) / 2), 512), 4096)
+        block_size = math.ceil(pivots * points / rows)
+    block_size, most = min(block_size, points), problem.settings.passes or MOST_ITERATIONS
+    pivots = math.ceil(rows * block_size / points)
+    work = 2.5 * problem.gram * pivots / rows + 5 * rows * pivots**2
+    work += 4 * min(_ITERATIONS_TO_GAIN_E * math.log(2 / rtol), most) * (product + rows * pivots)
+    own = rows / problem.devices
+    tile = min(own, _rows_at_once(problem.overlaps, pivots)) * pivots * problem.overlaps
+    entries = own * (pivots + 3 * SMALL_BLOCK_ROWS) + max(own * pivots + 3 * pivots**2, tile)
+    size = problem.itemsize * entries + problem.held("stored") * pivots / own
+    return Option("blocks", "stored", block_size, work, problem.bytes("stored", size))
 
 
 @dataclass(frozen=True)
@@ -58,7 +78,7 @@ class Nystrom:
         trace = devices.sum(sum(jnp.trace(b, axis1=1, axis2=2).real.sum() for b in blocks))
         return cls(low_rank, remainders, trace, tuple(sizes), devices)
 
-    def factorise(self, shift: jax.Array) -> Factor:
+    def inverse(self, shift: jax.Array) -> Inverse:
         # Below this the subtraction in Woodbury's identity would leave only rounding.
         safe = jnp.maximum(shift, 10 * jnp.finfo(self.trace.dtype).eps * self.trace)
         whiteners = [
@@ -68,7 +88,7 @@ class Nystrom:
         whitened = [matmul(w, f).reshape(-1, f.shape[-1]) for w, f in zip(whiteners, self.low_rank)]
         overlap = self.devices.sum(sum(matmul(adjoint(g), g) for g in whitened))
         core = factorise(overlap, 1).inverse()
-        return Factor(partial(self._woodbury, whiteners, whitened, core), shift)
+        return partial(self._woodbury, whiteners, whitened, core)
 
     def _woodbury(self, whiteners: list, whitened: list, core: jax.Array, rhs: jax.Array) -> Any:
         white = []
@@ -84,9 +104,9 @@ class Nystrom:
         return self.devices.join(pieces)
 
 
-def from_pivots(rows: Rows[StoredPart], block_size: int) -> Nystrom:
+def system(rows: Rows[StoredPart], plan: Plan) -> Iterative:
     """The pivot block has `block_size` points, shared out among the parts and the devices."""
-    parts, devices = rows.corrected_parts(), rows.devices
+    parts, devices, block_size = rows.corrected_parts(), rows.devices, plan.block_size
     total = sum(part.points for part in parts) * devices.count
     side_by_side = _BLOCKS_SIDE_BY_SIDE if profile.current().wide else 1
     padded, blocks, choices, pivots = [], [], [], []
@@ -106,7 +126,7 @@ def from_pivots(rows: Rows[StoredPart], block_size: int) -> Nystrom:
         return found.reshape(*part.residual.shape, -1)
 
     def columns_of(part: StoredPart) -> jax.Array:
-        size = max(1, int(rows_at_once(part.overlaps, pivot_count) / part.outputs))
+        size = max(1, int(_rows_at_once(part.overlaps, pivot_count) / part.outputs))
         return jax.lax.collapse(map_chunks(against_pivots, part, size), 0, 2)
 
     columns = [columns_of(part) for part in padded]
@@ -116,10 +136,11 @@ def from_pivots(rows: Rows[StoredPart], block_size: int) -> Nystrom:
     ]
     pivot_gram = jnp.concatenate([jax.lax.collapse(x, 0, 2) for x in pivot_rows])
     sizes = [part.residual.size for part in parts]
-    return Nystrom.of(pivot_gram, columns, blocks, sizes, devices)
+    nystrom = Nystrom.of(pivot_gram, columns, blocks, sizes, devices)
+    return Iterative(rows, plan, nystrom.trace, nystrom.inverse)
 
 
-def rows_at_once(overlaps: float, pivots: int) -> float:
+def _rows_at_once(overlaps: float, pivots: int) -> float:
     """Rows that meet the pivots at a time: a few tiles' worth."""
     return min(tile_edge(0), 4 * tile_edge(overlaps) ** 2 / pivots)
 

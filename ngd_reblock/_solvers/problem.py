@@ -1,26 +1,108 @@
-"""The work and the memory that each route would take.
+"""What is asked of a solve, the sizes that decide its cost, and the plan that results."""
 
-Work is in flops of a large matrix product, with everything else weighted to match.
-"""
-
+import enum
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 
-from ngd_reblock._machine import profile
-from ngd_reblock._rows.gram import tile_edge
-from ngd_reblock._solvers.nystrom import SMALL_BLOCK_ROWS, rows_at_once
+from ngd_reblock import _checks as checks
 from ngd_reblock._tracing.form import Layout, TermCost
+from ngd_reblock._tracing.traced import RowSettings
 
-_PASSES_TO_GAIN_E = 4.7  # Over blocks, typically.
-_WIDENINGS = (2, 4, 8)  # Folded columns for each row.
-_NARROW_WIDTHS = (1024, 2048, 4096, 8192, 12_288, 16_384)  # Where rows are too many for that.
-_TYPICAL_RANK = 25_000  # Eigenvalues above the shift, for a large network.
-_RANK_FOR_A_ROW = 3.5  # Many rows take as many passes as this rank would.
-_CHECK = 1.5  # Recomputed passes that rounded rows take for each three digits.
+MOST_ITERATIONS = 500
+DEFAULT_RTOL = 1e-2
+
+
+class Accuracy(enum.IntEnum):
+    """How accurate a solve must be. Each level rules out some short cuts of the one before.
+
+    Attributes:
+        ROUGH: rows in float32 may measure their own residual, since the caller can solve again.
+        CHECKED: the rows may be in float32, but the residual is measured in full precision.
+        FULL: iterations must gain every digit, as they must when only a gradient is given. Only
+            the preconditioner may be in float32.
+        DIRECT: the shift may be near rounding, where iterations are slow and inexact. A direct
+            route is taken if one fits in memory, and nothing is in float32.
+    """
+
+    ROUGH = 0
+    CHECKED = 1
+    FULL = 2
+    DIRECT = 3
+
+
+@dataclass(frozen=True)
+class Settings(RowSettings):
+    """What the user asked for. None leaves the choice open."""
+
+    block_size: int | None = None
+    passes: int | None = None
+    rtol: float | None = None
+    route: str | None = None
+    rows: str | None = None
+    mixed_precision: bool | None = None
+    accuracy: Accuracy = Accuracy.CHECKED
+
+    def __post_init__(self) -> None:
+        checks.count("block_size", self.block_size, optional=True)
+        checks.count("passes", self.passes, optional=True)
+        checks.count("chunk_size", self.chunk_size, optional=True)
+        checks.number("rtol", self.rtol, below=1, optional=True)
+        checks.choice("route", self.route, (None, "one_block", "parameters", "blocks", "folded"))
+        checks.choice(
+            "rows", self.rows, (None, "stored", "dense", "layers", "rounded", "recomputed")
+        )
+        checks.choice("mixed_precision", self.mixed_precision, (None, True, False))
+
+    @property
+    def is_named(self) -> bool:
+        return self.route is not None or self.rows is not None
+
+    @property
+    def wants_digits(self) -> bool:
+        """Whether the user has asked for more than the default accuracy."""
+        return self.passes is not None or (self.rtol is not None and self.rtol < DEFAULT_RTOL)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Plan:
+    """How a solve is done.
+
+    Attributes:
+        route: "one_block" factors the Gram matrix of all rows, and "parameters" the small system
+            over the parameters. "blocks" is conjugate gradients with a Nyström preconditioner, and
+            "folded" with a sketch of the rows. A solve on fresh blocks is "streamed".
+        block_size: points or samples in the largest block that is factored.
+        passes: the most iterations that are made.
+        rtol: iterations stop at this relative residual. None runs them all.
+        rows: what is held. "stored" is factors or dense rows, leaf by leaf, and "dense" the whole
+            Jacobian. "layers" is each layer's input and cotangent, "rounded" the same in float32,
+            and "recomputed" nothing.
+        width: the number of columns in the sketch.
+        mass_dtype: the precision of the sketch.
+        gigabytes: the memory that the solve is expected to take on each device.
+        precision: "float32" if the samples and local energies came from the model narrowed to
+            that, and None if from the model as it is.
+    """
+
+    route: str
+    block_size: int
+    passes: int
+    rtol: float | None
+    rows: str = "stored"
+    width: int | None = None
+    mass_dtype: str | None = None
+    gigabytes: float | None = None
+    precision: str | None = None
+
+    @property
+    def makes_passes(self) -> bool:
+        """Whether the route is iterative."""
+        return self.route in ("blocks", "folded")
 
 
 @dataclass(frozen=True)
@@ -31,7 +113,7 @@ class Problem:
     points: Sequence[int]  # In each term.
     layout: Layout
     devices: int
-    is_wavefunction: bool = False  # Its shift is far above rounding, so a float32 mass will do.
+    settings: Settings
 
     @property
     def counts(self) -> list[int]:
@@ -61,116 +143,26 @@ class Problem:
         entries = sum(count * cost.stored for count, cost in zip(self.counts, self.costs[form]))
         return self.itemsize * entries / self.devices
 
-    def bytes(self, form: str, chunk_size: int | None, mass: float) -> float:
-        """On each device. The rows' working memory is free again before a mass is factored."""
+    def bytes(self, form: str, matrices: float) -> float:
+        """On each device. The rows' working memory is free again before `matrices` are factored."""
         working = max(
             min(chunk, points / self.devices) * cost.outputs * size
             for points, cost in zip(self.points, self.costs[form])
             for chunk, size in zip(
-                self.layout.chunks(cost, chunk_size), (cost.working, cost.written)
+                self.layout.chunks(cost, self.settings.chunk_size), (cost.working, cost.written)
             )
         )
         vectors = 6 * self.itemsize * self.layout.columns
-        return self.held(form) + max(working, mass) + vectors
+        return self.held(form) + max(working, matrices) + vectors
 
 
 class Option(NamedTuple):
+    """One way to solve. `work` is in flops of a large matrix product, or their equal in time."""
+
     route: str
     rows: str
     block_size: int
     work: float
     bytes: float
     width: int | None = None
-    mass_dtype: str | None = None
-
-
-class Goal(NamedTuple):
-    """Where passes stop."""
-
-    rtol: float
-    most: int
-
-    def passes(self, to_gain_e: float) -> float:
-        return min(to_gain_e * math.log(2 / self.rtol), self.most)
-
-
-def exact(problem: Problem, chunk_size: int | None) -> list[Option]:
-    """The direct routes whose factorisation is not too large."""
-    sizes = {one_block: problem.rows, parameters: problem.layout.columns}
-    most = profile.current().largest_factorisation
-    return [route(problem, chunk_size) for route, size in sizes.items() if size <= most]
-
-
-def one_block(problem: Problem, chunk_size: int | None) -> Option:
-    rows = problem.rows
-    tile = min(rows, tile_edge(problem.overlaps)) ** 2 * (1 + problem.overlaps)
-    mass = problem.itemsize * (rows**2 + max(2 * rows**2, tile))
-    mass += problem.held("stored") * (problem.devices > 1)  # Rows are traded for columns.
-    work = problem.gram + profile.current().cholesky * rows**3
-    return Option(
-        "one_block", "stored", sum(problem.points), work, problem.bytes("stored", chunk_size, mass)
-    )
-
-
-def parameters(problem: Problem, chunk_size: int | None) -> Option:
-    columns = problem.layout.columns
-    work = 2 * problem.rows * columns**2 + profile.current().cholesky * columns**3
-    size = problem.bytes("dense", chunk_size, 3 * problem.itemsize * columns**2)
-    return Option("parameters", "dense", sum(problem.points), work, size)
-
-
-def blocks(problem: Problem, chunk_size: int | None, block_size: int | None, goal: Goal) -> Option:
-    rows, product, points = problem.rows, problem.product("stored"), sum(problem.points)
-    if block_size is None:
-        # Setting up a pivot block of this size costs about as much as the passes do.
-        pivots = min(max(2 ** round(math.log2(25 * max(product, 1) / rows) / 2), 512), 4096)
-        block_size = min(math.ceil(pivots * points / rows), points)
-    pivots = math.ceil(rows * block_size / points)
-    work = 2.5 * problem.gram * pivots / rows + 5 * rows * pivots**2
-    work += 4 * goal.passes(_PASSES_TO_GAIN_E) * (product + rows * pivots)
-    own = rows / problem.devices
-    tile = min(own, rows_at_once(problem.overlaps, pivots)) * pivots * problem.overlaps
-    entries = own * (pivots + 3 * SMALL_BLOCK_ROWS) + max(own * pivots + 3 * pivots**2, tile)
-    mass = problem.itemsize * entries + problem.held("stored") * pivots / own
-    return Option("blocks", "stored", block_size, work, problem.bytes("stored", chunk_size, mass))
-
-
-def folded(
-    problem: Problem,
-    chunk_size: int | None,
-    goal: Goal,
-    *,
-    may_round: bool,
-    is_trial: bool,
-    is_named: bool,
-) -> Iterator[Option]:
-    forms = [form for form in ("layers", "recomputed") if form in problem.costs]
-    if may_round and "rounded" in problem.costs:
-        forms.append("rounded")
-    rows, columns, machine = problem.rows, problem.layout.columns, profile.current()
-    precision = jnp.finfo(jnp.float32 if problem.is_wavefunction else problem.layout.dtype).dtype
-    share = precision.itemsize / jnp.finfo(problem.layout.dtype).dtype.itemsize
-    most = machine.largest_factorisation / math.sqrt(share)
-    # A pass divides the error by √(width / rows). With few columns it goes by the spectrum's
-    # tail, which is taken to fall as an inverse square.
-    passes_to_gain_e = {64 * math.ceil(w * rows / 64): 2 / math.log(w) for w in _WIDENINGS}
-    rank = max(_TYPICAL_RANK, _RANK_FOR_A_ROW * rows)
-    passes_to_gain_e |= {w: rank / w for w in _NARROW_WIDTHS if 2 * w <= rows}
-    for width, rate in passes_to_gain_e.items():
-        size, passes = min(rows, width), rate * math.log(2 / goal.rtol)
-        if (2 * width > columns and not is_named) or size > most:
-            continue
-        setup = share * (
-            rows * (machine.writing * columns + width * size) + machine.cholesky * size**3
-        )
-        copies = 1 + (width < rows or problem.devices > 1)
-        mass = share * problem.itemsize * (copies * rows * width / problem.devices + 2 * size**2)
-        block_size = math.ceil(size * sum(problem.points) / rows)
-        for form in forms:
-            work = setup + machine.iteration * (passes + 3) * problem.product(form)
-            needed = problem.bytes(form, chunk_size, mass)
-            if form == "rounded":
-                checks = 0 if is_trial else math.ceil(math.log10(1 / goal.rtol) / 3)
-                work += machine.iteration * _CHECK * checks * problem.product("recomputed")
-                work += machine.rounding
-            yield Option("folded", form, block_size, work, needed, width, precision.name)
+    sketch_dtype: str | None = None

@@ -22,7 +22,7 @@ class TermCost:
     gram: float = 0  # Multiplications for one entry of the Gram matrix, if there is one.
     overlaps: float = 0  # Inner products of factors for one such entry, all held at once.
     working: float = 0  # Bytes in use while the row is made.
-    written: float = 0  # And while it is written out to be folded.
+    written: float = 0  # And while it is written out for a sketch.
 
 
 class Form(Protocol):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from ngd_reblock._tracing.jaxpr import (
     Graph,
@@ -30,7 +31,7 @@ def in_single(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
             graph = Graph.of(once, x, unroll=True)
             if not graph.has_effects:
                 found = evaluate(graph.results, graph.given(x), jnp.float32)
-                return jax.tree.map(lambda value, like: value.astype(like.dtype), found, shapes)
+                return optax.tree.cast_like(found, shapes)
         except Exception as error:
             warn_unreadable(error, "float64")
         return once(x)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine.devices import Devices
+from ngd_reblock._rows.rows import centre
 from ngd_reblock._solvers.normal import solve_normal
-from ngd_reblock._solvers.plan import Plan, Settings
-from ngd_reblock._solvers.system import hold
+from ngd_reblock._solvers.plan import planned_system
+from ngd_reblock._solvers.problem import Accuracy, Plan, Settings
 from ngd_reblock._status import SolveInfo, unless_failed
 from ngd_reblock._tracing.columns import Columns
 from ngd_reblock._tracing.linearize import LeafReport, leaf_reports
@@ -47,7 +48,7 @@ def accept(x: Tree, info: SolveInfo, previous: Tree, hyper: Hyperparameters) -> 
     return Direction(*unless_failed(info.status, clipped, x, previous), info)
 
 
-def held_direction(
+def batch_direction(
     term: Term,
     settings: Settings,
     params: Tree,
@@ -62,29 +63,34 @@ def held_direction(
     Given both, it also measures how far `gradient` is from that of the energies.
     """
     columns, devices = Columns.of(params), Devices.holding(term.points)
-    settings = replace(settings, from_gradient=not has_energies)
+    if not has_energies:
+        settings = replace(settings, accuracy=max(settings.accuracy, Accuracy.FULL))
 
     def solve(term: Term, shared: tuple) -> Direction:
         params, gradient, previous, hyper = shared
         terms = [columns.bind(term, params)]
-        held = hold(terms, columns.select(params), settings, devices, is_wavefunction=True)
-        rows, shift = held.rows, jnp.asarray(hyper.diag_shift, held.trace.dtype)
+        # Centring loses digits, and NetKet too solves in JAX's default precision.
+        precision = jnp.result_type(float)
+        system = planned_system(terms, columns.select(params), settings, devices, centre, precision)
+        rows, shift = system.rows, jnp.asarray(hyper.diag_shift, system.trace.dtype)
         last = columns.select(previous)
         x0, gap = trees.scale(hyper.momentum, last), None
         if has_energies:
-            x, info, image = held.solve_with_image(held.factorise(shift), rows.residual, x0)
+            x, info, image = system.factorise(shift).solve(rows.residual, x0)
             if gradient is not None:
                 gap = trees.relative_gap(rows.rmatvec(rows.residual), columns.select(gradient))
         else:
             forces = [trees.cast(g, p.dtype) for g, p in zip(columns.select(gradient), x0)]
-            x, info = solve_normal(held, shift, trees.add_scaled(forces, shift, x0), settings.rtol)
-            image = held.image(x)
+            x, info = solve_normal(
+                system, shift, trees.add_scaled(forces, shift, x0), settings.rtol
+            )
+            image = system.image(x)
         return replace(
             accept(columns.place(x, previous), info, previous, hyper),
             gap=gap,
-            plan=held.plan,
+            plan=system.plan,
             leaves=leaf_reports(columns, rows),
-            images=(held.image(last), image),
+            images=(system.image(last), image),
         )
 
     return devices.run(solve, divisible(term, devices), (params, gradient, previous, hyper))

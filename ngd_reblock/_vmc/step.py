@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._solvers.plan import Settings
+from ngd_reblock._solvers.problem import Settings
 from ngd_reblock._status import Status, flag, has_answer
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch, LocalEnergies, LogPsi, born_term
 from ngd_reblock._vmc.control import RateControl, overlap
-from ngd_reblock._vmc.direction import Direction, Hyperparameters, held_direction
+from ngd_reblock._vmc.direction import Direction, Hyperparameters, batch_direction
 
 UNDONE = (
     "a step ruined the state, so it was undone, and the run goes on with a lower rate. If this "
@@ -37,7 +38,7 @@ def sr_step(
     energies = raw.clipped(hyper.clip)
     if control is not None and hyper.diag_shift is None:
         hyper = hyper._replace(diag_shift=control.shift_for(energies, batch.is_discrete))
-    found = held_direction(
+    found = batch_direction(
         born_term(log_psi, mode, batch.samples, energies),
         replace(settings, holomorphic=mode == "holomorphic"),
         params,
@@ -67,5 +68,5 @@ def sr_step(
     chosen = trees.where(has_answer(status), onward, (zeros, previous, control))
     update, x, new = trees.where(is_ruined, back, chosen)
     info = found.info._replace(status=jnp.maximum(status, flag(is_ruined, Status.DIVERGED)))
-    new = jax.tree.map(lambda value, old: value.astype(old.dtype), new, control)
+    new = optax.tree.cast_like(new, control)
     return replace(found, update=update, warm_start=x, info=info), new

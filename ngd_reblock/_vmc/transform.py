@@ -15,7 +15,7 @@ from ngd_reblock._machine import host
 from ngd_reblock._machine.compiling import call_compiled, frozen_schedules
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.vectors import Vector
-from ngd_reblock._solvers.plan import Settings
+from ngd_reblock._solvers.problem import Accuracy, Settings
 from ngd_reblock._status import Status, flag, has_answer, unless_failed
 from ngd_reblock._tracing.columns import Columns
 from ngd_reblock._trees import Tree
@@ -121,6 +121,7 @@ def sr(
     if momentum is None:
         momentum = MOMENTUM if is_automatic else 0.0
     given = Hyperparameters(diag_shift, momentum, math.inf if max_norm is None else max_norm, clip)
+    has_no_shift = isinstance(diag_shift, int | float) and diag_shift == 0
     settings = Settings(
         chunk_size,
         dense,
@@ -130,7 +131,7 @@ def sr(
         route=route,
         rows=rows,
         mixed_precision=mixed_precision,
-        direct=isinstance(diag_shift, int | float) and diag_shift == 0,
+        accuracy=Accuracy.DIRECT if has_no_shift else Accuracy.CHECKED,
     )
     options = _Options(settings, mode, steps, warn)
 
@@ -208,7 +209,7 @@ def _update(
     skipped = jnp.where(has_answer(status), 0, state.skipped + 1)
     scalars = (state.count + 1, energy, variance, status, skipped, residual, found.info.passes)
     new = SRState(*scalars, control, warm_start)
-    new = jax.tree.map(lambda value, old: value.astype(old.dtype), new, state)
+    new = optax.tree.cast_like(new, state)
     if options.warn is not False:
         _warn_from_device(state, new, everywhere=bool(options.warn))
     return change, new

@@ -12,7 +12,7 @@ import numpy as np
 from ngd_reblock import _trees as trees
 from ngd_reblock._kaczmarz.lstsq import solve_streamed
 from ngd_reblock._rows.rows import centre
-from ngd_reblock._solvers.plan import Plan
+from ngd_reblock._solvers.problem import Plan
 from ngd_reblock._tracing.columns import Columns
 from ngd_reblock._tracing.linearize import JacobianBlock, jacobian_block
 from ngd_reblock._tracing.traced import RowSettings

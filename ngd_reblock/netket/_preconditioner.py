@@ -17,7 +17,7 @@ from flax import serialization
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._samplers.protocol import for_stream
-from ngd_reblock._solvers.plan import Plan, Settings
+from ngd_reblock._solvers.problem import Accuracy, Plan, Settings
 from ngd_reblock._status import SolveInfo, Status, has_answer
 from ngd_reblock._tracing.linearize import LeafReport
 from ngd_reblock._trees import Tree
@@ -85,8 +85,8 @@ class ReBlocK:
         max_norm: clip the update to this length; a number or a schedule. SPRING's norm
             constraint C at learning rate η is √C / η. The warm start is not clipped.
         block_size: samples in a block. None picks the cheapest route; read it from `plan`.
-        passes: passes over the blocks. None stops at `rtol`.
-        rtol: the relative residual at which passes stop.
+        passes: the most iterations of the solve. None stops at `rtol`.
+        rtol: the relative residual at which they stop.
         mode: "real" (a fixed sign or phase), "complex" or "holomorphic". None infers it.
         holomorphic: NetKet's other spelling of `mode`.
         chunk_size_bwd: samples differentiated at a time. None follows the state's `chunk_size`.
@@ -251,8 +251,8 @@ class ReBlocK:
             control=control,
             decay=trees.to_device(decay),
         )
-        settings = replace(self._settings_for(vstate), direct=bool(hyper.diag_shift == 0))
-        return with_retries(solve, settings, batch)
+        accuracy = Accuracy.DIRECT if hyper.diag_shift == 0 else Accuracy.CHECKED
+        return with_retries(solve, replace(self._settings_for(vstate), accuracy=accuracy), batch)
 
     @nk.utils.timing.timed
     def _stream(self, vstate: Any, step: int | None) -> tuple[Direction, jax.Array]:

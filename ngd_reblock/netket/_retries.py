@@ -12,7 +12,7 @@ import jax
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine import profile
-from ngd_reblock._solvers.plan import Settings
+from ngd_reblock._solvers.problem import Accuracy, Settings
 from ngd_reblock._status import Status
 from ngd_reblock._vmc.batch import Batch
 from ngd_reblock._vmc.control import RateControl
@@ -22,8 +22,10 @@ Found = tuple[Direction, RateControl | None]
 
 
 def with_retries(solve: Callable[[Settings], Found], settings: Settings, batch: Batch) -> Found:
+    if settings.accuracy == Accuracy.DIRECT:
+        return solve(settings)
     is_trial = settings.rows is None and not settings.wants_digits
-    found = solve(replace(settings, is_trial=is_trial))
+    found = solve(replace(settings, accuracy=Accuracy.ROUGH) if is_trial else settings)
     plan = found[0].plan
     if is_trial and plan and plan.rows == "rounded" and _falls_short(found[0], batch):
         warnings.warn(
@@ -34,7 +36,7 @@ def with_retries(solve: Callable[[Settings], Found], settings: Settings, batch: 
         settings = replace(settings, mixed_precision=False)
         found = solve(settings)
     if _may_solve_directly(settings, batch) and _falls_short(found[0], batch):
-        return solve(replace(settings, direct=True))
+        return solve(replace(settings, accuracy=Accuracy.DIRECT))
     return found
 
 
@@ -42,11 +44,11 @@ def _may_solve_directly(settings: Settings, batch: Batch) -> bool:
     """Whether the user has left the route open, and a direct one is in reach."""
     given = (settings.block_size, settings.passes, settings.rtol, settings.route, settings.rows)
     is_in_reach = math.prod(batch.samples.shape[:-1]) <= profile.current().largest_factorisation
-    return is_in_reach and not settings.direct and given == (None,) * len(given)
+    return is_in_reach and given == (None,) * len(given)
 
 
 def _falls_short(direction: Direction, batch: Batch) -> bool:
-    """Whether passes missed their tolerance, through no fault of the energies."""
+    """Whether iterations missed their tolerance, through no fault of the energies."""
     if direction.plan is None or not direction.plan.makes_passes:
         return False
     info = jax.device_get(direction.info)

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._solvers.given import solve_positive, solve_shifted_rows
-from ngd_reblock._solvers.plan import Settings
+from ngd_reblock._solvers.problem import Accuracy, Settings
 from ngd_reblock._status import Status, unless_failed
 from ngd_reblock._trees import Tree
 
@@ -28,9 +28,11 @@ def solver(*, rtol: float = 1e-8, block_size: int | None = None, passes: int | N
         rtol: the relative residual to reach, or what rounding allows if that is larger.
         block_size: rows in a block. None factors the whole system, unless it is a Jacobian
             with more than 12,000 rows and columns.
-        passes: the most passes.
+        passes: the most iterations.
     """
-    return _Solver(Settings(block_size=block_size, passes=passes, rtol=rtol, from_gradient=True))
+    return _Solver(
+        Settings(block_size=block_size, passes=passes, rtol=rtol, accuracy=Accuracy.FULL)
+    )
 
 
 @dataclass(frozen=True)

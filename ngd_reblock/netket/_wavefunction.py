@@ -16,7 +16,7 @@ from flax import nnx
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._solvers.plan import Settings
+from ngd_reblock._solvers.problem import Settings
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import MODES, Batch
 from ngd_reblock._vmc.control import RateControl

@@ -15,7 +15,7 @@ import pytest
 import ngd_reblock as rb
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine import profile
-from ngd_reblock._solvers.plan import Settings
+from ngd_reblock._solvers.problem import Settings
 from ngd_reblock._vmc.direction import Hyperparameters
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, born_source, solver
 from ngd_reblock.netket._sampling.batches import BatchReader

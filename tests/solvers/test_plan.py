@@ -7,8 +7,9 @@ import pytest
 from examples.vmc.networks import ResNet, Transformer
 from ngd_reblock._machine import memory, profile
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._solvers.plan import Settings
-from ngd_reblock._solvers.system import hold
+from ngd_reblock._rows.rows import Rows, centre
+from ngd_reblock._solvers.plan import planned_system
+from ngd_reblock._solvers.problem import Accuracy, Settings
 from ngd_reblock._tracing.terms import Term
 from tests.helpers import mlp, mlp_params
 
@@ -36,10 +37,15 @@ def traced(case, points, **settings):
         term = Term(
             lambda p, x: function(structure.unflatten(p), x), batch, jnp.full(points, 1 / points)
         )
-        chosen = Settings(direct=not is_wavefunction, **settings)
-        held = hold([term], leaves, chosen, Devices(), is_wavefunction=is_wavefunction)
-        plans.append(held.plan)
-        return held.solve(held.factorise(jnp.array(1e-4)), held.rows.residual, leaves)
+        chosen = (
+            Settings(**settings)
+            if is_wavefunction
+            else Settings(**settings, accuracy=Accuracy.DIRECT)
+        )
+        finish = (centre, float) if is_wavefunction else (Rows.weighted,)
+        system = planned_system([term], leaves, chosen, Devices(), *finish)
+        plans.append(system.plan)
+        return system.factorise(jnp.array(1e-4)).solve(system.rows.residual, leaves)[:2]
 
     program = jax.jit(solve).trace(leaves, jax.ShapeDtypeStruct((points, width), float))
     return plans[0], program
@@ -51,7 +57,7 @@ def gigabytes(monkeypatch):
 
 
 SMALL = Transformer(side=4, layers=1, width=32, heads=2)
-TRIAL = dict(is_trial=True)
+TRIAL = dict(accuracy=Accuracy.ROUGH)
 CHOICES = {
     "transformer": (lambda: network(Transformer(layers=2)), 1024, 24, {}, "folded", "layers"),
     "a trial": (lambda: network(Transformer(layers=2)), 1024, 24, TRIAL, "folded", "rounded"),
@@ -63,7 +69,7 @@ CHOICES = {
         lambda: network(Transformer(layers=2)),
         1024,
         24,
-        dict(from_gradient=True),
+        dict(accuracy=Accuracy.FULL),
         "folded",
         "layers",
     ),

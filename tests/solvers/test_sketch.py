@@ -1,4 +1,4 @@
-"""Passes with a folded mass, against NetKet's SR and a dense solve."""
+"""Iterations preconditioned by a sketch, against NetKet's SR and a dense solve."""
 
 from contextlib import ExitStack
 from functools import cache

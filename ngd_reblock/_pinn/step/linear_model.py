@@ -1,4 +1,4 @@
-"""The Gauss-Newton model of a loss at the current parameters, from held or streamed rows."""
+"""The Gauss-Newton model of a loss at the current parameters, from a batch or streamed rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -15,8 +15,8 @@ from ngd_reblock._rows.cholesky import factorise
 from ngd_reblock._rows.rows import Rows
 from ngd_reblock._rows.step import Block, block_step
 from ngd_reblock._rows.vectors import Vector
-from ngd_reblock._solvers.plan import Settings
-from ngd_reblock._solvers.system import hold
+from ngd_reblock._solvers.plan import planned_system
+from ngd_reblock._solvers.problem import Settings
 from ngd_reblock._sources.functions import Jacobian
 from ngd_reblock._status import SolveInfo
 from ngd_reblock._tracing.terms import Term, loss_terms, residuals, weighted
@@ -39,7 +39,7 @@ class LinearModel:
     weights: jax.Array | None = None  # The terms' weights, if they were balanced.
 
 
-def held_model(
+def batch_model(
     terms: Sequence[Term],
     params: Vector,
     settings: Settings,
@@ -48,23 +48,25 @@ def held_model(
 ) -> LinearModel:
     """Given the last step's `weights`, the terms are balanced."""
 
-    def reweigh(rows: Rows) -> list[jax.Array]:
+    def weigh(rows: Rows, given: list[jax.Array]) -> Rows:
         nonlocal weights
-        assert weights is not None
+        rows = rows.weighted(given)
+        if weights is None:
+            return rows
         weights = balance(rows, weights)
-        return [jnp.full(term.size, weight) for term, weight in zip(terms, weights)]
+        return rows.weighted([jnp.full(term.size, w) for term, w in zip(terms, weights)])
 
-    held = hold(terms, params, settings, devices, reweigh=None if weights is None else reweigh)
+    system = planned_system(terms, params, settings, devices, weigh)
     if weights is not None:
         terms = [replace(t, weights=t.weights * weight) for t, weight in zip(terms, weights)]
 
     def solve(damping: jax.Array, x0: Vector) -> Solved:
-        factor, zero = held.factorise(damping), trees.zeros_like(x0)
-        direction, info = held.solve(factor, held.rows.residual, x0)
-        return Solved(direction, info, factor.shift, lambda rhs: held.solve(factor, rhs, zero)[0])
+        factored, zero = system.factorise(damping), trees.zeros_like(x0)
+        direction, info, _ = factored.solve(system.rows.residual, x0)
+        return Solved(direction, info, factored.shift, lambda rhs: factored.solve(rhs, zero)[0])
 
-    after = _residual_after(terms, params, settings, devices, held.rows.dtype)
-    return LinearModel(held.rows, held.trace, held.plan.block_size, solve, after, weights)
+    after = _residual_after(terms, params, settings, devices, system.rows.dtype)
+    return LinearModel(system.rows, system.trace, system.plan.block_size, solve, after, weights)
 
 
 def streamed_model(

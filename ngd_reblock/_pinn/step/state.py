@@ -21,7 +21,7 @@ class ReBlocKState(NamedTuple):
         status: a `Status`.
         skipped: steps in a row that had no answer, and gave a zero update.
         residual: the relative residual of the linear solve.
-        passes: its passes over the rows.
+        passes: its iterations.
         block_size: points in the largest block that was factored.
         damping_multiple: the next damping that the line search asks for, over the mean ‖r‖².
         warm_start: the next solve's starting point.

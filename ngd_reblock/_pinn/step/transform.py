@@ -12,7 +12,7 @@ from ngd_reblock import _checks as checks
 from ngd_reblock._machine.compiling import call_compiled, frozen_schedules
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._pinn.step import alarms
-from ngd_reblock._pinn.step.linear_model import LinearModel, held_model, streamed_model
+from ngd_reblock._pinn.step.linear_model import LinearModel, batch_model, streamed_model
 from ngd_reblock._pinn.step.scales import Units
 from ngd_reblock._pinn.step.state import ReBlocKState, initial_state
 from ngd_reblock._pinn.step.trained import trained_columns
@@ -20,7 +20,7 @@ from ngd_reblock._pinn.step.update import Hyperparameters, take_step
 from ngd_reblock._pinn.step.weighting import is_automatic, weighted_terms
 from ngd_reblock._rows.vectors import Vector
 from ngd_reblock._samplers.protocol import for_stream
-from ngd_reblock._solvers.plan import Settings
+from ngd_reblock._solvers.problem import Accuracy, Settings
 from ngd_reblock._sources.functions import Jacobian
 from ngd_reblock._tracing.terms import ResidualFn, Term, check_terms, divisible
 from ngd_reblock._trees import Tree
@@ -64,8 +64,8 @@ def reblock(
         damping: a number or a schedule. None adapts it, and turns down steps that raise the loss.
         momentum: a number in [0, 1) or a schedule.
         block_size: points in a block. None picks the cheapest exact route that fits in memory.
-        passes: passes over a batch that is larger than a block. None stops at `rtol`.
-        rtol: the relative residual at which passes stop.
+        passes: iterations for a batch that is larger than a block. None stops at `rtol`.
+        rtol: the relative residual at which they stop.
         weights: a dict of the terms' weights; those left out are 1. "auto" balances the terms.
         point_weights: a function `f(params, points)` of a term's whole batch that gives a factor
             for each point, or a dict of them for some terms. The factors are constants in the step.
@@ -102,7 +102,7 @@ def reblock(
         rtol=rtol,
         route=route,
         rows=rows,
-        direct=True,
+        accuracy=Accuracy.DIRECT,
     )
     options = _Options(settings, stream_steps, warn)
     given = Hyperparameters(learning_rate, damping, momentum)
@@ -204,11 +204,11 @@ def _update(
         def on_device(own: list[Term], shared: tuple) -> tuple[Vector, ReBlocKState]:
             x, old, _ = shared
 
-            def held_in(units: Units) -> LinearModel:
+            def model_in(units: Units) -> LinearModel:
                 bound = [replace(term, function=bind(term.function, units)) for term in own]
-                return held_model(bound, units.into(x), options.settings, devices, old.weights)
+                return batch_model(bound, units.into(x), options.settings, devices, old.weights)
 
-            return step(held_in, *shared)
+            return step(model_in, *shared)
 
         own = [divisible(term, devices) for term in terms]
         change, state = devices.run(on_device, own, (trained, state, given))

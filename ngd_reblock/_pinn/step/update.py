@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import optax
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._pinn.step import control
@@ -61,7 +61,7 @@ def take_step(
         skipped=state.skipped + 1,
     )
     update, new = unless_failed(taken.status, units.times(update), taken, skipped)
-    return update, jax.tree.map(lambda value, old: value.astype(old.dtype), new, state)
+    return update, optax.tree.cast_like(new, state)
 
 
 def _step(
