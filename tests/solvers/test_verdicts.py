@@ -55,6 +55,8 @@ def test_an_update_is_right_or_says_that_it_is_not(
     route, rows, seed, shift, scale, distance, repeats
 ):
     assume(distance * scale > 1e-9)  # Beyond that the model's own derivative is mostly rounding.
+    # Repeated samples with different energies divide that rounding by the shift's square root.
+    assume(repeats == 1 or shift == 0 or distance * scale * shift**0.5 > 1e-10)
     params = mlp_params([3, 16, 16, 1], seed=seed)
     params[-1]["w"] *= scale
     first, gap = normal(seed, 2, SAMPLES // repeats, 3)
