@@ -26,7 +26,7 @@ test-lowest:
 BENCH ?= core.network_step core.speed core.row_budget vmc.step vmc.large vmc.energy vmc.quality \
 	vmc.rates vmc.examples vmc.molecules vmc.race vmc.hard \
 	pinn.defaults pinn.hard pinn.step pinn.peers \
-	pinn.marching pinn.adapter devices
+	pinn.marching pinn.adapter devices startup
 
 bench: $(VENV)/.has-benchmarks
 	set -e; for part in $(BENCH); do $(BIN)/python -m benchmarks.$$part $(if $(FULL),--full); done

@@ -21,7 +21,8 @@ PAGES = [
 ]
 LAYERS = [
     {"_machine"},
-    {"_rows"},
+    {"_rows", "_storage"},
+    {"_run"},
     {"_tracing"},
     {"_sources", "_samplers"},
     {"_kaczmarz", "_solvers"},
@@ -105,7 +106,7 @@ def test_imports_point_down():
     height = {name: level for level, names in enumerate(LAYERS) for name in names}
     for path in ROOT.glob("ngd_reblock/**/*.py"):
         own = path.relative_to(ROOT / "ngd_reblock").parts[0]
-        if own in ("__init__.py", "sources.py", "samplers.py", "theory.py"):
+        if own in ("__init__.py", "sources.py", "samplers.py", "theory.py", "checkpoint.py"):
             continue
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("ngd_reblock."):

@@ -30,7 +30,7 @@ from benchmarks.vmc.cases import (
 from examples.vmc.networks import ResNet, Transformer
 from examples.vmc.transformer import j1j2
 from ngd_reblock import _trees as trees
-from ngd_reblock._tracing.single import multiplications
+from ngd_reblock._tracing.rewriting import multiplications
 from ngd_reblock.netket import ReBlocK, cached
 
 SETTINGS = dict(diag_shift=1e-4, momentum=0.9)

@@ -7,7 +7,8 @@ At each call the user's function is traced afresh, on one point. Its jaxpr is th
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
+from importlib.metadata import version
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ import numpy as np
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
+from ngd_reblock._machine import profile
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._machine.programs import ProgramKey, contents
 from ngd_reblock._trees import Tree
@@ -28,6 +30,12 @@ class _Program:
     key: Hashable
     result: Any  # The structure of the result.
     jaxpr: Any = field(compare=False)
+
+
+@lru_cache(256)
+def _first_equal(program: _Program) -> _Program:
+    """`jax.jit` compares its keys at each call, which is quick only if they are one object."""
+    return program
 
 
 @jax.tree_util.register_dataclass
@@ -45,7 +53,7 @@ class Frozen:
         program = _Program(ProgramKey(closed.jaxpr).value, jax.tree.structure(shapes), closed.jaxpr)
         is_ready = jax.Array | jax.Ref  # A NumPy array is copied, since its owner may change it.
         return cls(
-            program,
+            _first_equal(program),
             [c if isinstance(c, is_ready) else jax.device_put(np.array(c)) for c in closed.consts],
         )
 
@@ -74,7 +82,39 @@ class Frozen:
         except (ValueError, NotImplementedError):  # As with a while_loop.
             closed = jax.make_jaxpr(partial(derivative, False))(self, x, others)
         key = (self.program.key, ProgramKey(closed.jaxpr).value, *map(contents, closed.consts))
-        return Frozen(_Program(key, self.program.result, self.program.jaxpr), self.constants)
+        program = _Program(key, self.program.result, self.program.jaxpr)
+        return Frozen(_first_equal(program), self.constants)
+
+
+def sized_jit(function: Callable, entries: int, static: int = 0) -> Callable:
+    """`jax.jit` for a call that is never traced, on a problem whose Jacobian has so many entries.
+
+    The first `static` arguments are static. A small problem is compiled with less optimisation.
+    """
+    return _jit(function, static, entries < profile.current().least_to_optimise)
+
+
+@cache
+def _jit(function: Callable, static: int, is_small: bool) -> Callable:
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if version("jaxlib").startswith("0.10."):  # Later releases have only the newer emitters.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(
+        function, static_argnums=range(static), compiler_options=options if is_small else None
+    )
+
+
+def shared_jit(function: Callable[..., Tree], entries: int = 0) -> Callable[..., Tree]:
+    """Like `sized_jit`, but all functions that trace to one program share its compilation."""
+    traces: dict[Hashable, Frozen] = {}
+
+    def call(*args: Tree) -> Tree:
+        leaves, structure = jax.tree.flatten(args)
+        if (kind := (structure, *map(jax.typeof, leaves))) not in traces:
+            traces[kind] = Frozen.of(function, *args)
+        return sized_jit(Frozen.__call__, entries)(traces[kind], *args)
+
+    return call
 
 
 def is_array(leaf: Any) -> bool:

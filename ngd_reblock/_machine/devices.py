@@ -64,8 +64,8 @@ class Devices:
         function = lapack.in_place(function)
         if not self.axes:
             return function(divided, shared)
-        # JAX refuses a closure in several ways, with no common type. Any other error comes again.
-        with suppress(Exception):
+        # JAX refuses a closure with these. If the function itself raised one, it comes again below.
+        with suppress(NotImplementedError, ValueError):
             return self._map(function, keep, divided, shared)
         specs = (_specs(divided, self.count), _specs(shared, 1))
         replay, captured = closures.opened(function, specs, dict(self.mesh.shape))

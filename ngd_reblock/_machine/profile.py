@@ -19,6 +19,8 @@ class Profile:
     tile_entries: int  # The most intermediate numbers for one tile.
     evaluations: int  # The most configurations on which a wavefunction is evaluated at a time.
     largest_factorisation: int  # Rows. Memory sets a limit of its own.
+    # With a Jacobian of fewer entries, XLA's full optimisation takes longer than it saves in a run.
+    least_to_optimise: int
     # A smaller model gains too little from float32 to pay for its checks and its compiling.
     least_for_float32: int = 2**17  # Multiplications for one sample.
     # The plan's costs, in flops of a large product. They were measured on CPUs only.
@@ -37,6 +39,7 @@ CPU = Profile(
     tile_entries=2**21,
     evaluations=512,
     largest_factorisation=12_000,
+    least_to_optimise=2**19,
 )
 GPU = Profile(
     wide=True,
@@ -47,6 +50,7 @@ GPU = Profile(
     tile_entries=2**26,
     evaluations=16_384,
     largest_factorisation=46_000,  # Its entries can still be counted in 32 bits.
+    least_to_optimise=0,
 )
 
 _selected: list[Profile] = []

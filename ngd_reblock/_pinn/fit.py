@@ -1,5 +1,6 @@
 """`fit`: a loop over `resample` and `reblock`, which watches the loss on held-out points."""
 
+import operator
 import textwrap
 import warnings
 from collections.abc import Callable, Collection
@@ -9,16 +10,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from ngd_reblock import _checks as checks
 from ngd_reblock._pinn import verdict
-from ngd_reblock._pinn.held_out import Points
+from ngd_reblock._pinn.held_out import Points, stacked
 from ngd_reblock._pinn.progress import COLUMNS, Progress
 from ngd_reblock._pinn.step.state import ReBlocKState
 from ngd_reblock._pinn.trainer import Trainer
+from ngd_reblock._run.loop import Job, Loop, as_history
+from ngd_reblock._run.probe import Probe
 from ngd_reblock._status import Status
-from ngd_reblock._storage.format import latest_step
+from ngd_reblock._storage.format import Leeway
 from ngd_reblock._tracing.terms import ResidualFns
 from ngd_reblock._trees import Tree
 
@@ -96,41 +98,35 @@ def fit(
         callback: `callback(step, params, state)` is called at each check. True stops the run.
         check_every: steps between checks. Only a check waits for the device.
         checkpoint: a folder to save in. If it has a checkpoint, the run goes on from there.
-        save_every: steps between checkpoints. There is also one at the end.
+        save_every: steps between checkpoints. There is also one at the end, and one when the run
+            is interrupted.
         progress: show a progress bar.
         **settings: for `reblock`. Here `weights` is "auto" unless it is given.
     """
     checks.count("steps", steps)
     checks.count("check_every", check_every)
-    checks.count("save_every", save_every)
     checks.count("patience", patience, optional=True)
     checks.number("tol", tol, optional=True)
     points_key, step_key = jax.random.split(key)
     points = Points.of(residual_fn, draw, batch, held_out, points_key)
     trainer = Trainer(residual_fn, params, points, hard_points, settings)
-    done = None if checkpoint is None else latest_step(checkpoint)
-    run = trainer.start(params)
-    start, done = run.arrays, done or 0
-    if checkpoint is not None and done:
-        run = trainer.resume(run, checkpoint, done)
-        start = run.best  # On a resume, `params` gives only the shapes.
+    job = _Fitting(trainer, first := trainer.start(params), callback)
+    loop = Loop(job, first, checkpoint, save_every)
 
-    stopped_by = _reason_to_stop(trainer, run, tol, patience)
-    with tqdm(total=steps, initial=done, disable=not progress) as bar:
-        while done < steps and stopped_by is None:
-            run, done = trainer.advance(run, step_key), done + 1
-            if done % check_every == 0:
-                run = trainer.check(run, done)
-                bar.set_postfix(loss=trainer.best_loss(run), refresh=False)
-                stopped_by = _reason_to_stop(trainer, run, tol, patience)
-            if checkpoint is not None and done % save_every == 0:
-                trainer.save(run, checkpoint, done)
-            if callback is not None and done % check_every == 0:
-                asked = callback(done, trainer.params(run.arrays), run.state)
-                stopped_by = stopped_by or ("callback" if asked else None)
-            bar.update()
-    if checkpoint is not None and latest_step(checkpoint) != done:
-        trainer.save(run, checkpoint, done)
+    stopped_by = _reason_to_stop(trainer, loop.state, tol, patience)
+    with loop.running(steps, progress):
+        while loop.step < steps and stopped_by is None:
+            run, done = trainer.advance(loop.state, step_key), loop.step + 1
+            if done % check_every:
+                loop.commit(run, poll=False)
+                continue
+            run = trainer.check(run, done)
+            loop.bar.set_postfix(loss=trainer.best_loss(run), refresh=False)
+            loop.commit(run)
+            stopped_by = _reason_to_stop(trainer, run, tol, patience)
+            if callback is not None and callback(done, trainer.params(run.arrays), run.state):
+                stopped_by = stopped_by or "callback"
+    run, done, start = loop.state, loop.step, job.start
     # This check is not saved, so that a longer run has the same checks whether resumed or not.
     if done % check_every:
         run = trainer.check(run, done)
@@ -140,7 +136,7 @@ def fit(
     status, fault, advice = verdict.judge(trainer, run, terms, tol)
     if fault is not None:
         warnings.warn(fault, RuntimeWarning, stacklevel=2)
-    history = dict(zip(COLUMNS, run.records.T)) | {"step": run.marks[1:]}
+    history = as_history(COLUMNS, run.records) | {"step": run.marks[1:]}
     history |= {f"loss/{name}": losses for name, losses in zip(terms, run.terms[1:].T)}
     held_out_loss = trainer.best_loss(run)
     if not any(term.held_out for term in terms.values()):
@@ -157,6 +153,51 @@ def fit(
         terms=terms,
         advice=advice,
     )
+
+
+@dataclass(frozen=True)
+class Host:
+    """A callback of a host library, which also gets the best parameters of an interrupted run."""
+
+    callback: Callable[[int, Tree, ReBlocKState], Any]
+    hand_back: Callable[[int, Tree], None]
+
+    def __call__(self, step: int, params: Tree, state: ReBlocKState) -> Any:
+        return self.callback(step, params, state)
+
+
+class _Fitting(Job[Progress]):
+    def __init__(self, trainer: Trainer, first: Progress, callback: Any) -> None:
+        self._trainer, self._callback, self.start = trainer, callback, first.arrays
+        growing = ("['progress'].records", "['progress'].terms")
+        growing += () if trainer.points.pool is None else ("['progress'].batch",)  # type: ignore
+        self.leeway = Leeway(
+            growing=lambda path: path.startswith(growing),
+            optional=lambda path: path.startswith("['start']"),
+        ).with_extra("['drawn']")
+
+    def contents(self, state: Progress) -> dict[str, Any]:
+        # With a spare row, since an empty array is not saved.
+        padded = state._replace(records=np.pad(state.records, [(0, 1), (0, 0)]))
+        drawn, checks = self._trainer.from_host(), len(state.records)
+        return {"progress": padded, "checks": checks, "drawn": drawn, "start": self.start}
+
+    def restored(self, contents: dict[str, Any]) -> Progress:
+        run, checks, start = contents["progress"], contents["checks"], contents["start"]
+        self._trainer.restore(contents["drawn"], run.arrays)
+        # Formats before 4 lack the start, and on a resume `params` gives only the shapes.
+        self.start = run.best if all(map(operator.is_, start, self.start)) else start
+        terms = np.resize(run.terms, (checks + 1, run.terms.shape[1]))
+        best_terms = self._trainer.losses(run.best)
+        return run._replace(records=run.records[:checks], terms=terms, best_terms=best_terms)
+
+    def probe(self, contents: dict[str, Any]) -> Probe:
+        return self._trainer.probe(contents["progress"].arrays, stacked(contents["progress"].batch))
+
+    def hand_back(self, state: Progress) -> None:
+        if isinstance(self._callback, Host):
+            state = self._trainer.offer(state, state.arrays, self._trainer.losses(state.arrays))
+            self._callback.hand_back(int(state.state.count), self._trainer.params(state.best))
 
 
 def _reason_to_stop(

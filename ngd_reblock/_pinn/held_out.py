@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ngd_reblock._machine.compiling import call_compiled
+from ngd_reblock._machine.compiling import call_compiled, shared_jit
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._pinn import pools
 from ngd_reblock._pinn.pools import Draw
 from ngd_reblock._pinn.step.points import draw_several, varies
+from ngd_reblock._storage.leaves import to_host
 from ngd_reblock._tracing.terms import ResidualFns, check_terms, loss_terms
 from ngd_reblock._trees import Tree
 
@@ -26,6 +28,7 @@ class Points(NamedTuple):
     pool: Tree
     batch: Tree
     held_out: Tree  # Batches, stacked.
+    sample: Tree  # Batches that stand for the problem whatever the key is, stacked.
 
     @classmethod
     def of(
@@ -39,18 +42,18 @@ class Points(NamedTuple):
         if held_out is not None:
             check_terms(residual_fn, held_out)
         if draw is not None:
-            pool = None
+            pool = drawn = None
             if pools.runs_on_host(draw, key):
                 draw, (pool, drawn) = None, pools.fill(draw, key, 1 + _HELD_OUT_BATCHES)
-            else:
-                drawn = jax.jit(partial(draw_several, draw, count=1 + _HELD_OUT_BATCHES))(key)
-            batch, several, is_fresh = _first_and_others(drawn)
+            batch, several, is_fresh = shared_jit(partial(_first_and_others, draw))(key, drawn)
             check_terms(residual_fn, batch)
             if is_fresh:
-                return cls(draw, pool, batch, several if held_out is None else stacked(held_out))
+                held_out = several if held_out is None else stacked(held_out)
+                return cls(draw, pool, batch, held_out, several)
+        whole = stacked(batch)
         if held_out is None:
             batch, held_out = call_compiled(_split, None, residual_fn, batch, key)
-        return cls(None, None, batch, stacked(held_out))
+        return cls(None, None, batch, stacked(held_out), whole)
 
     @property
     def are_fresh(self) -> bool:
@@ -60,24 +63,23 @@ class Points(NamedTuple):
         """For each term, whether it is judged on other points than those that it trains on."""
 
         def differ(own: Tree, others: Tree) -> bool:
-            pairs = zip(jax.tree.leaves(own), jax.tree.leaves(others))
-            return any(
-                jnp.shape(a) != b.shape[1:] or not jnp.array_equal(a, b[0], equal_nan=True)
-                for a, b in pairs
-            )
+            pairs = zip(*(map(to_host, jax.tree.leaves(x)) for x in (own, others)))
+            return not all(np.array_equal(a, b[0], equal_nan=True) for a, b in pairs)
 
         if callable(residual_fn):
             return [differ(self.batch, self.held_out)]
         return [differ(self.batch[name], self.held_out[name]) for name in sorted(residual_fn)]
 
 
+@jax.jit
 def stacked(batch: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x)[None], batch)
 
 
-@jax.jit
-def _first_and_others(drawn: Tree) -> tuple[Tree, Tree, jax.Array]:
-    """With whether they differ at all."""
+def _first_and_others(draw: Draw | None, key: jax.Array, drawn: Tree) -> tuple[Tree, Tree, Any]:
+    """Of some batches, with whether they differ at all."""
+    if draw is not None:
+        drawn = draw_several(draw, jax.random.split(key, 1 + _HELD_OUT_BATCHES))
     first, others = (jax.tree.map(lambda x, i=i: x[i], drawn) for i in (0, slice(1, None)))
     return first, others, varies(drawn)
 

@@ -9,15 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
 from ngd_reblock import _checks as checks
 from ngd_reblock._pinn.fitter import MARGIN, Chain, Fitter
 from ngd_reblock._pinn.windows import START, Equation, Evolution
+from ngd_reblock._run.loop import Loop
 from ngd_reblock._status import Status
-from ngd_reblock._storage import format as storage
 from ngd_reblock._trees import Tree
 
 _BAR = "{percentage:3.0f}%|{bar}| t = {desc} [{elapsed}<{remaining}]"
@@ -96,18 +94,17 @@ def march(
     checks.number("tol", tol, positive=True)
     evolution, (points_key, key) = Evolution(apply, equations, first, order), jax.random.split(key)
     fitter = Fitter(evolution, params, draw, points_key, steps, tol, settings)
-    chain = fitter.begin(last - first)
-    if checkpoint is not None and (saved := storage.latest_step(checkpoint)) is not None:
-        chain = fitter.resume(chain, checkpoint, saved)
+    loop = Loop(fitter, fitter.begin(last - first), checkpoint, save_every=1)
 
-    status, shown = Status.OK, dict(total=last - first, bar_format=_BAR)
-    with tqdm(initial=chain.ends[-1] - first, disable=not progress, **shown) as bar:
+    status, chain = Status.OK, loop.state
+    with loop.running(last - first, progress, initial=chain.ends[-1] - first, bar_format=_BAR):
         while chain.ends[-1] < last and status == Status.OK:
-            bar.set_description_str(f"{chain.ends[-1]:.4g}")
-            chain, status = _extend(fitter, chain, last, jax.random.fold_in(key, len(chain.ends)))
-            if checkpoint is not None and status == Status.OK:
-                fitter.save(chain, checkpoint)
-            bar.update(chain.ends[-1] - first - bar.n)
+            loop.bar.set_description_str(f"{chain.ends[-1]:.4g}")
+            attempt = partial(fitter.attempt, chain, poll=loop.poll)
+            window_key = jax.random.fold_in(key, len(chain.ends))
+            chain, status = _extend(fitter, attempt, chain, last, window_key)
+            if status == Status.OK:
+                loop.commit(chain, advance=chain.ends[-1] - chain.ends[-2])
     if status != Status.OK:
         cause = "is NaN or Inf" if status == Status.NONFINITE else "cannot be made small"
         warnings.warn(
@@ -128,13 +125,15 @@ def march(
     )
 
 
-def _extend(fitter: Fitter, chain: Chain, last: float, key: jax.Array) -> tuple[Chain, Status]:
+def _extend(
+    fitter: Fitter, attempt: Callable, chain: Chain, last: float, key: jax.Array
+) -> tuple[Chain, Status]:
     """One more window: shortened until it is as good as the last, or that no longer pays."""
     begin, width, aim, longer = chain.ends[-1], chain.width, chain.aim, None
     span = last - chain.ends[0]
     while True:
         end = last if begin + _STRETCH * width >= last else begin + width
-        found, key = fitter.attempt(chain, end, key), jax.random.fold_in(key, 1)
+        found, key = attempt(end, key), jax.random.fold_in(key, 1)
         # Any window looks good if it is short enough, so each has only its share of the worst.
         is_usable = found.error <= max(_WORST_IN_ALL, fitter.tol) * (end - begin) / span
         if longer and longer.error <= _WORTH_HALVING * found.error:
@@ -150,7 +149,7 @@ def _extend(fitter: Fitter, chain: Chain, last: float, key: jax.Array) -> tuple[
     return Chain(
         ends=np.append(chain.ends, found.end),
         errors=np.append(chain.errors, found.error),
-        arrays=jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), chain.arrays, found.arrays),
+        arrays=jax.tree.map(lambda a, b: np.concatenate([a, b[None]]), chain.arrays, found.arrays),
         width=float(growth * (found.end - begin)),
         aim=aim,
         size=found.size,

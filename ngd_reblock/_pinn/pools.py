@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ngd_reblock._storage.leaves import to_host
 from ngd_reblock._trees import Tree
 
 Draw = Callable[[jax.Array], Tree]
@@ -17,8 +18,8 @@ _FEWEST_BATCHES, _MOST_BATCHES = 16, 256
 def runs_on_host(draw: Draw, key: jax.Array) -> bool:
     """Whether `draw` has a generator of its own, which `jit` would freeze, or cannot be traced."""
     # Not traced at first, since a draw that keeps a key of its own would be left with a tracer.
-    one, two = (jax.tree.leaves(draw(key)) for _ in range(2))
-    if not all(a is b or jnp.array_equal(a, b, equal_nan=True) for a, b in zip(one, two)):
+    one, two = (map(to_host, jax.tree.leaves(draw(key))) for _ in range(2))
+    if not all(np.array_equal(a, b, equal_nan=True) for a, b in zip(one, two)):
         return True
     try:
         jax.eval_shape(lambda key: draw(key), key)

@@ -1,17 +1,14 @@
-"""Where a run of `fit` stands, and its checkpoints."""
+"""Where a run of `fit` stands."""
 
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ngd_reblock._pinn.step.alarms import TOO_MANY
 from ngd_reblock._pinn.step.state import ReBlocKState
-from ngd_reblock._storage import format as storage
 from ngd_reblock._trees import Tree
 
 COLUMNS = ("step", "loss", "held_out_loss", "damping", "step_size")
-CHECKPOINTS_KEPT = 3
 
 
 class Progress(NamedTuple):
@@ -48,31 +45,3 @@ class Progress(NamedTuple):
         losses, marks = self.terms @ weights, self.marks
         earlier = losses[marks <= marks[-1] - steps]
         return bool(np.fmin.reduce(losses) > 0.9 * np.fmin.reduce(earlier, initial=np.inf))
-
-    def save(self, directory: str | Path, step: int, drawn: Tree) -> None:
-        stored = self._stored(len(self.records) + 1, drawn)
-        storage.write(directory, stored, step, CHECKPOINTS_KEPT, *_filters(drawn))
-
-    def restored(self, directory: str | Path, step: int, drawn: Tree) -> tuple["Progress", Tree]:
-        like = self._stored(step + 1, drawn)  # There has been at most one check for each step.
-        stored = storage.read_resized(directory, like, step, *_filters(drawn))
-        found, checks = stored["progress"], stored["checks"]
-        found = found._replace(records=found.records[:checks], terms=found.terms[: checks + 1])
-        return found, stored["drawn"]
-
-    def _stored(self, rows: int, drawn: Tree) -> dict[str, Any]:
-        """With spare rows, since an empty array is not saved."""
-        records, terms = (
-            np.pad(table, [(0, rows - len(table)), (0, 0)]) for table in (self.records, self.terms)
-        )
-        progress = self._replace(records=records, terms=terms)
-        return {"progress": progress, "checks": len(self.records), "drawn": drawn}
-
-
-def _filters(drawn: Tree) -> tuple[storage.PathFilter, storage.PathFilter]:
-    """The paths whose sizes may differ from those saved, and those that a checkpoint may lack."""
-    from_host = () if drawn is None else ("['drawn']", "['progress'].batch")
-    return (
-        lambda path: path.startswith(("['progress'].records", "['progress'].terms", *from_host)),
-        lambda path: path.startswith("['drawn']"),
-    )

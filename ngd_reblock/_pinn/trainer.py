@@ -1,26 +1,28 @@
 """The compiled pieces of `fit`: a step, and the terms' losses on held-out points."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ngd_reblock._machine.compiling import is_array
+from ngd_reblock import _trees as trees
+from ngd_reblock._machine.compiling import is_array, shared_jit, sized_jit
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._pinn import pools
+from ngd_reblock._pinn.advance import Functions, compiled_step
 from ngd_reblock._pinn.held_out import Points
 from ngd_reblock._pinn.progress import COLUMNS, Progress
-from ngd_reblock._pinn.step.points import squared_residuals, weighted_resample
-from ngd_reblock._pinn.step.state import ReBlocKState
+from ngd_reblock._pinn.step.points import squared_residuals
 from ngd_reblock._pinn.step.trained import refuse_whole_guesses, trained_columns
 from ngd_reblock._pinn.step.transform import reblock
 from ngd_reblock._pinn.step.weighting import is_automatic, weighted_terms
+from ngd_reblock._run.probe import SHRINK, Probe
 from ngd_reblock._tracing.terms import ResidualFns, loss_terms
 from ngd_reblock._trees import Tree
+
+_NOT_STATIC = ("mask", "point_weights", "sampler")
 
 
 class Trainer:
@@ -44,7 +46,9 @@ class Trainer:
         self._tx = reblock(**settings)
         self.residual_fn, self.points = residual_fn, points
         self.names = ["residual"] if callable(residual_fn) else sorted(residual_fn)
-        self._hard_terms = None if hard_points is True else hard_points or ()
+        chosen = [hard_points] if isinstance(hard_points, str) else hard_points
+        self._hard_terms = None if chosen is True else tuple(chosen or ())
+        self._factors = settings.get("point_weights")
 
         given = None if is_automatic(settings["weights"]) else settings["weights"]
         jax.eval_shape(
@@ -58,7 +62,8 @@ class Trainer:
         self._leaves = jax.tree.leaves(params)
         # These must stay Python numbers, which is how equinox knows not to train them.
         self._numbers = {i for i in self.columns.idle if not hasattr(self._leaves[i], "dtype")}
-        self._step, self._losses = jax.jit(self._take_step), jax.jit(self._term_losses)
+        self._losses = shared_jit(self._term_losses)
+        self._step: Callable | None = None
 
     def params(self, arrays: list) -> Tree:
         return self.columns.structure.unflatten(
@@ -73,21 +78,24 @@ class Trainer:
     def scaled(self, arrays: list, factor: float) -> list:
         """With the trained leaves multiplied."""
         trained = set(self.columns.positions) - self.columns.idle
-        return [factor * x if position in trained else x for position, x in enumerate(arrays)]
+        found = sized_jit(trees.scale, 0)(factor, {i: arrays[i] for i in trained})
+        return [found.get(position, x) for position, x in enumerate(arrays)]
+
+    def arrays(self, params: Tree) -> list:
+        # A weak dtype would turn strong in the first step, which would then compile twice.
+        leaves = jax.tree.leaves(params)
+        return [jnp.asarray(x, jnp.result_type(x)) if is_array(x) else None for x in leaves]
 
     def start(self, params: Tree) -> Progress:
-        # A weak dtype would turn strong in the first step, which would then compile twice.
-        arrays = [
-            jnp.asarray(x, jnp.result_type(x)) if is_array(x) else None
-            for x in jax.tree.leaves(params)
-        ]
+        arrays = self.arrays(params)
         state, terms = self._tx.init(self.params(arrays)), self.losses(arrays)
         first_loss, records = float(terms @ self.given_weights), np.zeros((0, len(COLUMNS)))
         batch = self.points.batch
         return Progress(arrays, state, batch, arrays, first_loss, records, terms[None], terms)
 
     def advance(self, run: Progress, key: jax.Array) -> Progress:
-        arrays, state, batch = self._step(run.arrays, run.state, run.batch, self.points.pool, key)
+        self._step = self._step or self._compiled_step(run, key)
+        arrays, state, batch = self._step(run.arrays, run.state, run.batch, key, self.points.pool)
         return run._replace(arrays=arrays, state=state, batch=batch)
 
     def check(self, run: Progress, step: int) -> Progress:
@@ -100,7 +108,7 @@ class Trainer:
     def offer(self, run: Progress, arrays: list, terms: np.ndarray) -> Progress:
         """Keep `arrays` as the best, if the loss that is now being trained on prefers them."""
         ours, best = terms, run.best_terms
-        if self._settings.get("point_weights") is not None:  # Both under the latest factors.
+        if self._factors is not None:  # Both under the latest factors.
             ours, best = (self.losses(x, factors_at=run.arrays) for x in (arrays, run.best))
         ours, best = (losses @ self.weights(run) for losses in (ours, best))
         is_better = ours <= best or (not np.isfinite(best) and arrays is run.arrays)
@@ -119,27 +127,34 @@ class Trainer:
 
     def losses(self, arrays: list, batches: Tree = None, factors_at: Any = None) -> np.ndarray:
         batches = self.points.held_out if batches is None else batches
-        return np.asarray(self._losses(arrays, factors_at or arrays, batches), float)
+        factors_at = None if self._factors is None else factors_at or arrays
+        return np.asarray(self._losses(arrays, factors_at, batches), float).mean(axis=0)
 
-    def save(self, run: Progress, directory: str | Path, step: int) -> None:
-        run.save(directory, step, self.from_host())
-
-    def resume(self, start: Progress, directory: str | Path, step: int) -> Progress:
-        run, drawn = start.restored(directory, step, self.from_host())
-        self.points = self.points._replace(**drawn or {})
-        for position in self._numbers:  # Format 2's runs trained these.
-            if run.arrays[position] != self._leaves[position]:
-                self._leaves[position] = run.arrays[position].item()
-                self._losses = jax.jit(partial(self._term_losses))
-        return run._replace(best_terms=self.losses(run.best))
+    def probe(self, arrays: list, *saved_batches: Tree) -> Probe:
+        """Each term's size on this call's batches, and on those that a checkpoint holds."""
+        found = [
+            [self._losses(x, None, batches) for batches in (self.points.sample, *saved_batches)]
+            for x in (self.scaled(arrays, SHRINK), arrays)
+        ]
+        shrunk, own = (np.hstack(np.broadcast_arrays(*jax.device_get(x))) ** 0.5 for x in found)
+        trained = [arrays[position] for position in self.columns.positions]
+        return Probe.of(np.hstack([shrunk, own]), np.tile(shrunk.max(axis=0), 2), trained)
 
     def from_host(self) -> Tree:
         """The points that a checkpoint must hold, since `draw` may never give them again."""
-        return None if self.points.pool is None else self.points._asdict()
+        return None if self.points.pool is None else self.points._replace(sample=None)._asdict()
 
-    def _term_losses(self, arrays: list, factors_at: list, batches: Tree) -> jax.Array:
+    def restore(self, drawn: Tree, arrays: list | None = None) -> None:
+        """Take over what a checkpoint holds. Call it before the first step."""
+        self.points = self.points._replace(**(drawn or {}) | {"sample": self.points.sample})
+        for position in self._numbers if arrays else ():  # Format 2's runs trained these.
+            if arrays and arrays[position] != self._leaves[position]:
+                self._leaves[position] = arrays[position].item()
+                self._losses = shared_jit(self._term_losses)
+
+    def _term_losses(self, arrays: list, factors_at: list | None, batches: Tree) -> jax.Array:
         params, devices = self.params(arrays), Devices.holding(batches)
-        factors = (self._settings.get("point_weights"), self.params(factors_at))
+        factors = (None, None) if factors_at is None else (self._factors, self.params(factors_at))
         chunk_size = self._settings.get("chunk_size")
 
         def on(batch: Tree) -> jax.Array:
@@ -147,36 +162,11 @@ class Trainer:
             squares = [squared_residuals(term, params, devices, chunk_size) for term in terms]
             return jnp.stack([jnp.sum(t.weights * s) / 2 for t, s in zip(terms, squares)])
 
-        return jax.lax.map(on, devices.replicated(batches)).mean(axis=0)
+        return jax.lax.map(on, devices.replicated(batches))
 
-    def _take_step(
-        self,
-        arrays: list,
-        state: ReBlocKState,
-        batch: Tree,
-        pool: Tree,
-        key: jax.Array,
-    ) -> tuple:
-        params, residual_fn, tx = self.params(arrays), self.residual_fn, self._tx
-        given = self._settings.get("point_weights")
-        draw = self.points.draw if pool is None else partial(pools.pick, pool)
-        if draw is not None:
-            key = jax.random.fold_in(key, state.count)
-            options = (self._hard_terms, self._settings.get("chunk_size"))
-            batch, factors = weighted_resample(key, residual_fn, params, draw, batch, *options)
-            tx = reblock(**self._settings | {"point_weights": _times(factors, given)})
-        updates, state = tx.update(None, state, params, residual_fn=residual_fn, batch=batch)
-        changes = self.columns.structure.flatten_up_to(updates)
-        arrays = [x + change if _is_float(x) else x for x, change in zip(arrays, changes)]
-        return arrays, state, batch
-
-
-def _times(factors: Tree, given: Any) -> Any:
-    """As `point_weights`: `factors`, times the user's own."""
-    if isinstance(factors, Mapping):
-        return {name: _times(own, (given or {}).get(name)) for name, own in factors.items()}
-    return lambda params, points: factors * (1 if given is None else given(params, points))
-
-
-def _is_float(array: Any) -> bool:
-    return array is not None and jnp.issubdtype(array.dtype, jnp.inexact)
+    def _compiled_step(self, run: Progress, key: jax.Array) -> Callable:
+        settings = {name: x for name, x in self._settings.items() if name not in _NOT_STATIC}
+        schedules = {name: settings.pop(name) for name, x in [*settings.items()] if callable(x)}
+        functions = Functions(self.residual_fn, self._factors, self.points.draw, schedules)
+        problem = (self._hard_terms, self.columns, self.params)
+        return compiled_step(functions, settings, *problem, (run.arrays, run.state, run.batch, key))

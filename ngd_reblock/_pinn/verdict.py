@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ngd_reblock._machine.compiling import shared_jit
 from ngd_reblock._pinn.held_out import stacked
 from ngd_reblock._pinn.progress import COLUMNS, Progress
 from ngd_reblock._pinn.step import alarms
@@ -165,7 +166,7 @@ def _is_one_sided(trainer: Trainer, arrays: list, position: int) -> bool:
     """Terms differ in units, so a high one may only ripple about zero, and that averages out."""
     term = loss_terms(trainer.residual_fn, joined(trainer.points.held_out))[position]
 
-    @jax.jit
+    @shared_jit
     def at(arrays: list, points: Tree) -> jax.Array:
         (own,) = loss_terms(term.function, points)
         return residuals(own, trainer.params(arrays), _CHUNK_SIZE)
@@ -181,7 +182,7 @@ def _holds_readings(trainer: Trainer, arrays: list, term: Term) -> bool:
     if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(points)):
         return True
 
-    @jax.jit
+    @shared_jit
     def slopes(arrays: list) -> jax.Array:
         at = partial(term.function, trainer.params(arrays))
         found = jax.vmap(jax.jacfwd(lambda point: flat_residual(at(point))))(points)
@@ -195,5 +196,8 @@ def _holds_readings(trainer: Trainer, arrays: list, term: Term) -> bool:
 
 
 def _row_count(trainer: Trainer, run: Progress) -> int:
-    params, terms = trainer.params(run.best), loss_terms(trainer.residual_fn, run.batch)
-    return sum(jax.eval_shape(partial(residuals, term, params, None)).size for term in terms)
+    def every(batch: Tree) -> list[jax.Array]:
+        terms = loss_terms(trainer.residual_fn, batch)
+        return [residuals(term, trainer.params(run.best), None) for term in terms]
+
+    return sum(found.size for found in jax.eval_shape(every, run.batch))

@@ -8,12 +8,13 @@ version in `_storage.migrations`.
 
 import os
 import re
+import tempfile
 import zlib
 from collections.abc import Callable
 from contextlib import closing
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,32 +31,59 @@ class CheckpointError(RuntimeError):
     """A checkpoint is missing, damaged, newer than this release, or from another run."""
 
 
+def _never(path: str) -> bool:
+    return False
+
+
+class Leeway(NamedTuple):
+    """The pytree paths at which a saved state may differ from the one that it is read into."""
+
+    refilled: PathFilter = _never  # The leading axis may differ, and is repeated or cut to fit.
+    growing: PathFilter = _never  # The shape may differ, and comes back as it was saved.
+    optional: PathFilter = _never  # Either side may lack it. A missing one keeps its value.
+    retyped: PathFilter = _never  # It comes back in the saved dtype.
+
+    def with_extra(self, *prefixes: str) -> "Leeway":
+        """With more paths that are both growing and optional."""
+        return self._replace(
+            growing=lambda path: path.startswith(prefixes) or self.growing(path),
+            optional=lambda path: path.startswith(prefixes) or self.optional(path),
+        )
+
+
+_STRICT = Leeway()
+
+
 def latest_step(directory: str | Path) -> int | None:
     """The step of the last complete checkpoint, or None if there is none."""
     return max(_steps(directory), default=None)
 
 
+def prove_usable(directory: str | Path, state: Tree) -> None:
+    """Raise now what a later save of `state` would raise."""
+    root = _writable_root(directory)
+    leaves.by_path(state)
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        if isinstance(root, Path):
+            with tempfile.TemporaryFile(dir=root, buffering=0) as trial:
+                trial.write(b"0")
+    except OSError as error:
+        raise ValueError(
+            f"Checkpoints cannot be saved in {directory} ({error}). Use another directory."
+        ) from error
+
+
 def write(
-    directory: str | Path,
-    state: Tree,
-    step: int,
-    keep: int | None,
-    resizable: PathFilter | None = None,
-    optional: PathFilter | None = None,
-    retyped: PathFilter | None = None,
+    directory: str | Path, state: Tree, step: int, keep: int | None, leeway: Leeway = _STRICT
 ) -> None:
-    """Save `state`, unless the folder holds another run. The filters are those of `read`."""
+    """Save `state`, unless the folder holds another run."""
     step = step.item() if isinstance(step, jax.Array | np.ndarray) else step
     checks.count("step", step, least=0)
     checks.count("keep", keep, optional=True)
-    root, ours = _root(directory), leaves.by_path(state)
-    if not fnmatchcase(str(root), str(root)):
-        raise ValueError(
-            f"Orbax takes the square brackets in {root} for a pattern, and could not open what "
-            "it saved there. Use a directory without them."
-        )
+    root, ours = _writable_root(directory), leaves.by_path(state)
     if (latest := latest_step(directory)) is not None:
-        _check_match(directory, _manifest(directory, latest), ours, resizable, optional, retyped)
+        _check_match(directory, _manifest(directory, latest), ours, leeway)
         if step <= latest:
             raise CheckpointError(
                 f"{directory} already holds step {latest}, so step {step} was not saved. "
@@ -84,19 +112,9 @@ def write(
 
 
 def read(
-    directory: str | Path,
-    like: Tree,
-    step: int | None,
-    resizable: PathFilter | None = None,
-    optional: PathFilter | None = None,
-    retyped: PathFilter | None = None,
+    directory: str | Path, like: Tree, step: int | None, leeway: Leeway = _STRICT
 ) -> tuple[Tree, int]:
-    """The saved state in the form of `like`, and its step.
-
-    A `resizable` path's leading axis may differ from the saved one, and is then refilled. An
-    `optional` path keeps its value if the checkpoint lacks it, and is ignored if `like` does.
-    A `retyped` path comes back in the saved dtype, whatever it has in `like`.
-    """
+    """The saved state in the form of `like`, and its step."""
     steps = _steps(directory)
     if not steps or (step is not None and step not in steps):
         raise CheckpointError(
@@ -105,7 +123,7 @@ def read(
         )
     step = max(steps) if step is None else int(step)
     manifest, ours = _manifest(directory, step), leaves.by_path(like)
-    _check_match(directory, manifest, ours, resizable, optional, retyped)
+    _check_match(directory, manifest, ours, leeway)
     entries = {str(i): entry for i, entry in enumerate(manifest["arrays"])}
     shapes = {i: np.empty(e["shape"], jnp.dtype(e["dtype"])) for i, e in entries.items()}
     stored = _load(directory, step, arrays=_orbax().args.StandardRestore(shapes))
@@ -116,23 +134,12 @@ def read(
         if _checksum(array) != entry["crc32"]:
             raise _damaged(directory, step, f"{path} fails its checksum")
         if path in ours:
-            found[path] = leaves.restored(array, entry.get("kind"), ours[path])
+            target = ours[path]
+            if leeway.growing(path) and array.shape != np.shape(target):
+                zeros = np.zeros if isinstance(target, np.ndarray) else jnp.zeros
+                target = zeros(array.shape, target.dtype)
+            found[path] = leaves.restored(array, entry.get("kind"), target)
     return jax.tree.map_with_path(lambda p, x: found.get(jax.tree_util.keystr(p), x), like), step
-
-
-def read_resized(
-    directory: str | Path, like: Tree, step: int, resizable: PathFilter, optional: PathFilter
-) -> Tree:
-    """As `read`, but the `resizable` paths come back in the shapes that they were saved in."""
-    shapes = {entry["path"]: entry["shape"] for entry in _manifest(directory, step)["arrays"]}
-
-    def resized(path: tuple, leaf: Any) -> Any:
-        name = jax.tree_util.keystr(path)
-        if not resizable(name) or name not in shapes or tuple(shapes[name]) == leaf.shape:
-            return leaf
-        return (np if isinstance(leaf, np.ndarray) else jnp).zeros(shapes[name], leaf.dtype)
-
-    return read(directory, jax.tree.map_with_path(resized, like), step, resizable, optional)[0]
 
 
 def _orbax() -> Any:
@@ -154,6 +161,16 @@ def _root(directory: str | Path) -> Any:
             "string such as 'gs://bucket/run': pathlib drops one of its slashes."
         )
     return Path(name).expanduser().absolute()
+
+
+def _writable_root(directory: str | Path) -> Any:
+    root = _root(directory)
+    if not fnmatchcase(str(root), str(root)):
+        raise ValueError(
+            f"Orbax takes the square brackets in {root} for a pattern, and could not open what "
+            "it saved there. Use a directory without them."
+        )
+    return root
 
 
 def _steps(directory: str | Path) -> list[int]:
@@ -196,26 +213,23 @@ def _manifest(directory: str | Path, step: int) -> dict:
 
 
 def _check_match(
-    directory: str | Path,
-    manifest: dict,
-    state: dict[str, Any],
-    resizable: PathFilter | None,
-    optional: PathFilter | None,
-    retyped: PathFilter | None,
+    directory: str | Path, manifest: dict, state: dict[str, Any], leeway: Leeway
 ) -> None:
     saved = {entry["path"]: entry for entry in manifest["arrays"]}
     ours = {path: leaves.describe(leaf) for path, leaf in state.items()}
     added = migrations.added_since(manifest["format"], ours)
 
     def shape(entry: dict, path: str) -> list:
-        is_free = resizable is not None and resizable(path) and entry["shape"]
+        if leeway.growing(path):
+            return ["any"] * len(entry["shape"])
+        is_free = leeway.refilled(path) and entry["shape"]
         return ["any", *entry["shape"][1:]] if is_free else entry["shape"]
 
     def matches(path: str) -> bool:
         if path not in saved or path not in ours:
-            return path in added or (optional is not None and optional(path))
+            return path in added or leeway.optional(path)
         there, here = saved[path], ours[path]
-        agree = leaves.dtypes_agree(there, here, is_free=retyped is not None and retyped(path))
+        agree = leaves.dtypes_agree(there, here, is_free=leeway.retyped(path))
         return agree and shape(there, path) == shape(here, path)
 
     for path in saved | ours:

@@ -2,13 +2,14 @@
 
 Format 2 added fields to the optax state, and changed nothing else. Format 3 added the states of
 `sr`, `ground_state` and `march`, the automatic rate in a driver's, and in `fit`'s the terms' losses
-and the points from the host.
+and the points from the host. Format 4 added each whole run's probe of its problem, and the first
+parameters of a `fit`. A checkpoint that lacks them opens without them.
 """
 
 import math
 from collections.abc import Collection
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # Zero is "nothing learnt yet" in each, so an old run goes on with the damping that it had.
 _NEW_IN_2 = (

@@ -290,31 +290,6 @@ def trace_once(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., 
     return lambda *args: jax.tree.unflatten(structure, flat(*jax.tree.leaves(args))), shapes
 
 
-def with_patches(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
-    """`function`, with the convolutions that are faster so done as products over patches."""
-
-    def rewritten(x: Tree) -> Tree:
-        once, _ = trace_once(function, x)
-        try:
-            graph = Graph.of(once, x)
-            if graph.has_patches and not graph.has_effects:
-                return evaluate(graph.results, graph.given(x))
-        except Exception as error:
-            warn_unreadable(error, "the model as it is")
-        return once(x)
-
-    return rewritten
-
-
-def working_bytes(function: Callable[[Tree], Tree], x: Tree) -> int:
-    """The most memory that `function(x)` has in use at once, apart from its constants."""
-    once, _ = trace_once(function, x)
-    try:
-        return peak_bytes(Graph.of(once, x).results)
-    except Exception:  # It only sizes chunks, and `with_patches` reports the failure.
-        return 0
-
-
 def warn_unreadable(error: Exception, fallback: str) -> None:
     warnings.warn(
         f"ngd_reblock could not read this model's jaxpr under JAX {jax.__version__} "

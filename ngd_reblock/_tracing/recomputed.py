@@ -14,7 +14,8 @@ from ngd_reblock._rows.implicit import ImplicitPart
 from ngd_reblock._rows.vectors import Vector, cast_like, with_precision
 from ngd_reblock._tracing.form import Layout, TermCost
 from ngd_reblock._tracing.gradient import Gradient
-from ngd_reblock._tracing.jaxpr import evaluate, with_patches
+from ngd_reblock._tracing.jaxpr import evaluate
+from ngd_reblock._tracing.rewriting import with_patches
 from ngd_reblock._trees import Tree
 
 _WORK_OF_A_PRODUCT = 6  # Against held layers: three passes through the model, activations too.

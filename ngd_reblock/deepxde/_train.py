@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ngd_reblock._pinn.fit import FitResult, fit
+from ngd_reblock._machine.compiling import shared_jit
+from ngd_reblock._pinn.fit import FitResult, Host, fit
 from ngd_reblock._trees import Tree
 from ngd_reblock.deepxde._terms import ModelTerm, condition, equation
 
@@ -23,7 +24,8 @@ _HISTORY_EVERY = 100
 def train(model: Any, steps: int = 500, *, progress: bool = True, **options: Any) -> FitResult:
     """Train a compiled `dde.Model` in place of `model.train`, in float64, on fresh points.
 
-    The model gets the best parameters and unknowns, and its `losshistory` and `train_state`.
+    The model gets the best parameters and unknowns, and its `losshistory` and `train_state`. So it
+    does if the run is interrupted.
 
     Args:
         model: with `PDE` or `TimePDE` data, on the JAX backend. Its optimiser is not used.
@@ -33,12 +35,19 @@ def train(model: Any, steps: int = 500, *, progress: bool = True, **options: Any
             They are balanced, unless the model has `loss_weights`.
     """
     _check(model)
-    data, seen, callback = model.data, {}, options.pop("callback", None)
+    data, seen, callback = model.data, {0: model.params}, options.pop("callback", None)
+    before, is_double = model.train_state.step, jax.config.read("jax_enable_x64")
 
     def watch(step: int, params: Tree, state: Any) -> Any:
         if step % _HISTORY_EVERY == 0:
             seen[step] = params
         return callback is not None and callback(step, params, state)
+
+    def hand_back(last: int, best: Tree) -> None:
+        with jax.enable_x64(is_double):
+            for step, params in (seen | {last: best}).items():
+                _record(model, before + step, params, is_best=step == last)
+        seen.clear()
 
     with jax.enable_x64(True):
         params = _as_floats(model.params)
@@ -52,19 +61,21 @@ def train(model: Any, steps: int = 500, *, progress: bool = True, **options: Any
             weights="auto" if model.loss_weights is None else None,
         )
         draw = partial(_draw, data, terms, counts)
-        settings: dict[str, Any] = defaults | options | dict(progress=progress, callback=watch)
+        ours = dict(progress=progress, callback=Host(watch, hand_back))
+        settings: dict[str, Any] = defaults | options | ours
         result = fit(residuals, params, draw=draw, steps=steps, **settings)
-
-    before = model.train_state.step
-    for step, params in ({0: model.params} | seen | {result.steps: result.params}).items():
-        model.params = _as_floats(params)
-        model.net.params = model.params[0]
-        for variable, value in zip(model.external_trainable_variables, model.params[1]):
-            variable.value = value
-        model.train_state.step = model.train_state.iteration = before + step
-        # With no iterations it only evaluates and records.
-        model.train(iterations=0, verbose=0, disregard_previous_best=step == result.steps)
+    hand_back(result.steps, result.params)
     return result
+
+
+def _record(model: Any, step: int, params: Tree, is_best: bool) -> None:
+    """Give the model these parameters, and let it add them to its own history."""
+    model.params = _as_floats(params)
+    model.net.params = model.params[0]
+    for variable, value in zip(model.external_trainable_variables, model.params[1]):
+        variable.value = value
+    model.train_state.step = model.train_state.iteration = step
+    model.train(iterations=0, verbose=0, disregard_previous_best=is_best)
 
 
 def _check(model: Any) -> None:
@@ -97,7 +108,7 @@ def _residuals(
     def parts(name: str, params: Tree, point: Tree) -> list[jax.Array]:
         return jax.tree.leaves(terms[name].residual(params, point))
 
-    @jax.jit
+    @shared_jit
     def losses(params: Tree, points: Tree) -> dict[str, list]:
         found = {n: jax.vmap(partial(parts, n, params))(points[n]) for n in terms}
         return jax.tree.map(lambda values: jnp.mean(values**2), found)

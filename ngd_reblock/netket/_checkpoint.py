@@ -21,28 +21,18 @@ def save(directory: str | Path, driver: Any, *, keep: int | None = 3) -> None:
     It holds the variables, the Markov chains and their key, the optimiser's state and the warm
     start. Settings such as `n_samples` and `diag_shift` come from your script.
     """
-    write(directory, driver, keep)
+    contents = _before_this_step(driver) if _is_within_a_step(driver) else contents_of(driver)
+    storage.write(directory, contents, _steps_taken(driver), keep, _ANY_RUN)
 
 
 def restore(directory: str | Path, driver: Any, *, step: int | None = None) -> None:
     """Load the latest checkpoint, or that of `step`, into `driver` and its variational state.
 
-    If the number of chains has changed, the saved chains are repeated or cut to fit.
+    The checkpoint may be `ground_state`'s. If the number of chains has changed, the saved
+    chains are repeated or cut to fit.
     """
-    read(directory, driver, step)
-
-
-def write(directory: str | Path, driver: Any, keep: int | None = 3, history: Any = None) -> None:
-    """`history` is `ground_state`'s, with a row for each step."""
-    contents = _before_this_step(driver) if _is_within_a_step(driver) else _contents(driver)
-    storage.write(directory, contents | {"history": history}, _steps_taken(driver), keep, **_LEEWAY)
-
-
-def read(directory: str | Path, driver: Any, step: int | None, history: Any = None) -> Any:
-    like = _contents(driver) | {"history": history}
-    contents, driver._step_count = storage.read(directory, like, step, **_LEEWAY)
-    _load(driver, contents)
-    return contents["history"]
+    contents, driver._step_count = storage.read(directory, contents_of(driver), step, _ANY_RUN)
+    load(driver, contents)
 
 
 class Checkpoint(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[call-arg]
@@ -69,7 +59,8 @@ class Checkpoint(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[c
         return 99  # After those that may change the state, and before NetKet's that stop a run.
 
     def on_run_start(self, step: int, driver: Any) -> None:
-        self._between_steps = _contents(driver)
+        self._between_steps = contents_of(driver)
+        storage.prove_usable(self.directory, self._between_steps)
         self._saved_step = driver._step_count = step = _steps_taken(driver)
         if (latest := storage.latest_step(self.directory)) is not None and latest > step:
             raise storage.CheckpointError(
@@ -78,19 +69,19 @@ class Checkpoint(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[c
             )
 
     def on_step_end(self, step: int, log_data: Any, driver: Any) -> None:
-        self._between_steps = _contents(driver)
+        self._between_steps = contents_of(driver)
         if (step + 1) % self.every == 0:  # The driver counts the step only after its callbacks.
             self._save(driver, step + 1)
 
     def on_run_end(self, step: int, driver: Any) -> None:
         if _is_within_a_step(driver):
-            _load(driver, self._between_steps)
+            load(driver, self._between_steps)
         driver._step_count = _steps_taken(driver)
         self._save(driver, driver.step_count)
 
     def _save(self, driver: Any, step: int) -> None:
         if step > self._saved_step:
-            storage.write(self.directory, _contents(driver), step, self.keep, **_LEEWAY)
+            storage.write(self.directory, contents_of(driver), step, self.keep, _ANY_RUN)
             self._saved_step = step
 
 
@@ -105,7 +96,7 @@ def _reblock(driver: Any) -> ReBlocK:
 # and has no setters for them.
 
 
-def _contents(driver: Any) -> dict[str, Any]:
+def contents_of(driver: Any) -> dict[str, Any]:
     warm_start, state = _reblock(driver).warm_start, driver.state
     chains = getattr(state, "sampler_state", None)
     if chains is not None and jax.tree_util.all_leaves([chains]):
@@ -120,7 +111,7 @@ def _contents(driver: Any) -> dict[str, Any]:
     }
 
 
-def _load(driver: Any, contents: dict[str, Any]) -> None:
+def load(driver: Any, contents: dict[str, Any]) -> None:
     driver.state.variables = contents["variables"]
     if contents["chains"] is not None:
         driver.state.sampler_state = contents["chains"]
@@ -149,7 +140,7 @@ def _steps_taken(driver: Any) -> int:
 
 
 def _before_this_step(driver: Any) -> dict[str, Any]:
-    start, contents = driver.preconditioner.step_start, _contents(driver)
+    start, contents = driver.preconditioner.step_start, contents_of(driver)
     contents |= {"variables": start.vstate.variables, "warm_start": start.warm_start}
     if contents["chains"] is not None:
         # A state serialises its chains as they were before its present samples.
@@ -175,8 +166,5 @@ def _takes_saved_dtype(path: str) -> bool:
     return _is_optional(path) or is_model_state
 
 
-def _is_resizable(path: str) -> bool:
-    return _is_in_chains(path) or path == "['history']"
-
-
-_LEEWAY = {"resizable": _is_resizable, "optional": _is_optional, "retyped": _takes_saved_dtype}
+LEEWAY = storage.Leeway(refilled=_is_in_chains, optional=_is_optional, retyped=_takes_saved_dtype)
+_ANY_RUN = LEEWAY.with_extra("['history']", "['probe")  # What `ground_state` saves as well.

@@ -160,16 +160,21 @@ class VMC_ReBlocK(nk.driver.VMC):
         checks.count("chunk_size_bwd", size, optional=True)
         self._reblock.chunk_size_bwd = size
 
+    def forget_energy(self) -> None:
+        """Say that the Hamiltonian has changed, so that a higher energy undoes no step."""
+        if (control := self.control) is not None:
+            self._optimizer_state = control._replace(ceiling=control.ceiling + jnp.inf)
+
     def reset_step(self, hard: bool = False) -> None:
         super().reset_step(hard)
         self._is_reset = True
 
     @nk.utils.timing.timed
     def compute_loss_and_update(self) -> tuple[Any, Tree]:
-        reblock, control = self._reblock, self.control
-        if control is not None and reblock.operator is not self._ham:
-            control = control._replace(ceiling=control.ceiling + jnp.inf)  # It was the old H's.
-        reblock.operator = self._ham  # Callbacks anneal NetKet's drivers by replacing this.
+        reblock = self._reblock
+        if reblock.operator is not self._ham:  # Callbacks anneal NetKet's drivers by replacing it.
+            self.forget_energy()
+        reblock.operator, control = self._ham, self.control
         decay = None if control is None else decay_at(self.step_count, self.steps)
         self._loss_stats, update, self._pending = reblock.steered(
             self.state, self.step_count, Steering(self.clip, control, decay, self._is_reset)

@@ -10,7 +10,7 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._machine import profile
 from ngd_reblock._machine.chunks import sum_chunks
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._tracing.jaxpr import with_patches
+from ngd_reblock._tracing.rewriting import with_patches
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch
 from ngd_reblock.netket._sampling.batches import BatchReader, has_usual_gradient

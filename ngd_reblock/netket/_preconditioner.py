@@ -2,8 +2,6 @@
 
 import copy
 import math
-import warnings
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -16,6 +14,7 @@ from flax import serialization
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
+from ngd_reblock._run.troubles import Troubles
 from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._solvers.problem import Accuracy, Plan, Settings
 from ngd_reblock._status import SolveInfo, Status, has_answer
@@ -152,7 +151,7 @@ class ReBlocK:
         self._bound: tuple[BatchReader, Wavefunction] | None = None
         self._bound_for: tuple = ()  # Holds the operator too, so that its id is not reused.
         self._check = GradientCheck()
-        self._troubles: Counter[str] = Counter()
+        self._troubles = Troubles()
         self.info: SolveInfo | None = None
         self.plan: Plan | None = None
         self.leaves: tuple[LeafReport, ...] = ()
@@ -252,7 +251,8 @@ class ReBlocK:
             decay=trees.to_device(decay),
         )
         accuracy = Accuracy.DIRECT if hyper.diag_shift == 0 else Accuracy.CHECKED
-        return with_retries(solve, replace(self._settings_for(vstate), accuracy=accuracy), batch)
+        settings = replace(self._settings_for(vstate), accuracy=accuracy)
+        return with_retries(solve, settings, batch, self._troubles)
 
     @nk.utils.timing.timed
     def _stream(self, vstate: Any, step: int | None) -> tuple[Direction, jax.Array]:
@@ -276,7 +276,7 @@ class ReBlocK:
         self.leaves = direction.leaves
         status = Status(int(jax.device_get(direction.info.status)))
         if status != Status.OK:
-            self._warn(status, UNDONE if is_undone else _ADVICE[status])
+            self._troubles.warn(f"ReBlocK: {status.name}", UNDONE if is_undone else _ADVICE[status])
         return direction.update
 
     def _settings_for(self, vstate: Any) -> Settings:
@@ -301,14 +301,6 @@ class ReBlocK:
         checks.number("diag_shift", diag_shift, optional=is_automatic, schedule=True)
         checks.number("momentum", momentum, below=1, optional=True, schedule=True)
         checks.number("max_norm", max_norm, positive=True, optional=True, schedule=True)
-
-    def _warn(self, status: Status, advice: str) -> None:
-        """Speak at the 1st, 10th, 100th, … step with each kind of trouble."""
-        self._troubles[advice] += 1
-        count = self._troubles[advice]
-        if math.log10(count).is_integer():
-            message = f"ReBlocK: {status.name} in {count} step(s) so far: {advice}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _shapes(tree: Tree) -> Tree:

@@ -4,7 +4,6 @@ The host decides, so the careful programs are compiled only if they are needed.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ import jax
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine import profile
+from ngd_reblock._run.troubles import Troubles
 from ngd_reblock._solvers.problem import Accuracy, Settings
 from ngd_reblock._status import Status
 from ngd_reblock._vmc.batch import Batch
@@ -21,17 +21,20 @@ from ngd_reblock._vmc.direction import Direction
 Found = tuple[Direction, RateControl | None]
 
 
-def with_retries(solve: Callable[[Settings], Found], settings: Settings, batch: Batch) -> Found:
+def with_retries(
+    solve: Callable[[Settings], Found], settings: Settings, batch: Batch, troubles: Troubles
+) -> Found:
     if settings.accuracy == Accuracy.DIRECT:
         return solve(settings)
     is_trial = settings.rows is None and not settings.wants_digits
     found = solve(replace(settings, accuracy=Accuracy.ROUGH) if is_trial else settings)
     plan = found[0].plan
     if is_trial and plan and plan.rows == "rounded" and _falls_short(found[0], batch):
-        warnings.warn(
-            "With its rows in float32 the solve fell short, so it is taken again in float64. If "
-            "that is now every step, mixed_precision=False saves the first try.",
-            stacklevel=1,
+        troubles.warn(
+            "With its rows in float32 the solve fell short",
+            "it is taken again in float64. If that is now every step, mixed_precision=False "
+            "saves the first try.",
+            UserWarning,
         )
         settings = replace(settings, mixed_precision=False)
         found = solve(settings)

@@ -1,6 +1,7 @@
 """A variational state's log ψ as a pure function, and the kind of rows that it gives."""
 
 import copy
+import math
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from flax import nnx
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
+from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._solvers.problem import Settings
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import MODES, Batch
@@ -81,11 +83,17 @@ class Wavefunction:
     def at_one_sample(self, variables: Tree) -> Callable[[Tree, jax.Array], jax.Array]:
         return lambda params, sample: self.log_psi({**variables, "params": params}, sample[None])
 
-    @partial(jax.jit, static_argnums=(0, 1))
     def step(
         self, settings: Settings, variables: Tree, batch: Batch, **keywords: Any
     ) -> tuple[Direction, RateControl | None]:
         """`sr_step` as one program, on samples that may lie chain by chain."""
+        entries = optax.tree.size(variables["params"]) * math.prod(batch.samples.shape[:-1])
+        compiled = sized_jit(Wavefunction._step, entries, static=2)
+        return compiled(self, settings, variables, batch, **keywords)
+
+    def _step(
+        self, settings: Settings, variables: Tree, batch: Batch, **keywords: Any
+    ) -> tuple[Direction, RateControl | None]:
         samples = batch.samples.reshape(-1, batch.samples.shape[-1])
         energies = None if batch.energies is None else batch.energies.reshape(-1)
         log_psi, batch = self.at_one_sample(variables), Batch(samples, batch.weights, energies)

@@ -130,3 +130,20 @@ def test_another_backend_is_refused_by_name(monkeypatch):
     monkeypatch.setattr(dde.backend, "backend_name", "pytorch")
     with pytest.raises(NotImplementedError, match="pytorch.*DDE_BACKEND=jax"):
         train(None)
+
+
+def test_an_interrupted_model_is_left_trained_and_another_condition_is_told(tmp_path):
+    def model_from(first):
+        start = dde.icbc.DirichletBC(LINE, lambda x: first, lambda x, on: on and x[0] < 0.5)
+        return compiled(dde.data.PDE(LINE, growth, start, 30, 2))
+
+    def press(step, *_):
+        if step == 90:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train(model := model_from(1.0), 200, callback=press, checkpoint=tmp_path, progress=False)
+    assert relative_error(model.predict(XS), np.exp(XS)) < 1e-3
+    assert model.losshistory.steps == [0, 90]
+    with pytest.raises(rb.checkpoint.CheckpointError, match="another problem"):
+        train(model_from(1.01), 200, checkpoint=tmp_path, progress=False)

@@ -113,9 +113,7 @@ def test_a_run_at_a_given_rate_in_format_2_goes_on_under_the_automatic_one(tmp_p
 
 def test_seconds_end_the_run_with_the_rate_near_zero(monkeypatch):
     steps = []
-    monkeypatch.setattr(
-        "ngd_reblock.netket._runs.ground_state.perf_counter", lambda: len(steps) / 2
-    )
+    monkeypatch.setattr("ngd_reblock.netket._runs.training.perf_counter", lambda: len(steps) / 2)
     result, _ = run(None, seconds=10, callback=lambda *_: not steps.append(1))
     assert result.steps == 20
     assert result.history["rate"][-1] == pytest.approx(result.history["rate"][10] / 10)

@@ -7,7 +7,7 @@ import netket as nk
 import numpy as np
 import pytest
 
-from ngd_reblock._tracing.single import in_single
+from ngd_reblock._tracing.rewriting import in_single
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, cached, ground_state
 from tests.helpers import flat, normal, relative_error
 from tests.states import CASES, ISING, MLP, SGD, WARNINGS, movement, spins, vmc

@@ -147,19 +147,24 @@ def test_an_optional_path_may_be_absent_on_either_side(tmp_path):
     def optional(path):
         return "extra" in path
 
-    storage.write(tmp_path, {"w": 1, "extra_a": 2}, 0, None, optional=optional)
+    storage.write(tmp_path, {"w": 1, "extra_a": 2}, 0, None, storage.Leeway(optional=optional))
     like = {"w": 0, "extra_b": 3}
-    assert storage.read(tmp_path, like, None, optional=optional) == ({"w": 1, "extra_b": 3}, 0)
-    storage.write(tmp_path, like, 1, None, optional=optional)
+    assert storage.read(tmp_path, like, None, storage.Leeway(optional=optional)) == (
+        {"w": 1, "extra_b": 3},
+        0,
+    )
+    storage.write(tmp_path, like, 1, None, storage.Leeway(optional=optional))
     with pytest.raises(CheckpointError, match="absent here"):
-        storage.read(tmp_path, {"extra_b": 3}, None, optional=optional)
+        storage.read(tmp_path, {"extra_b": 3}, None, storage.Leeway(optional=optional))
 
 
 def test_a_retyped_path_comes_back_in_its_saved_dtype(tmp_path):
     narrow, wide = jnp.zeros(1, "float32"), jnp.array([0.1], "float64")
     for step, state in enumerate([narrow, wide]):
-        storage.write(tmp_path, [state], step, None, retyped=bool)
-    assert storage.read(tmp_path, [narrow], None, retyped=bool)[0][0].tolist() == [0.1]
+        storage.write(tmp_path, [state], step, None, storage.Leeway(retyped=bool))
+    assert storage.read(tmp_path, [narrow], None, storage.Leeway(retyped=bool))[0][0].tolist() == [
+        0.1
+    ]
     with pytest.raises(CheckpointError, match="float64.* there and float32"):
         restore(tmp_path, [narrow])
 

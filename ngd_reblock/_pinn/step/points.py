@@ -23,7 +23,7 @@ from ngd_reblock._trees import Tree
 
 _CANDIDATE_BATCHES = 4
 _POINTS_PER_HARD_POINT = 4
-_STRATA = 12  # Of |r|, each a factor of two wide, down from the largest.
+_STRATA = 24  # Of |r|², each a factor of two wide, down from the largest.
 
 
 def resample(
@@ -90,8 +90,10 @@ def _resample(
     batch: Tree,
 ) -> tuple[Tree, Tree]:
     chosen, chunk_size = settings
-    draw_key, pick_key = jax.random.split(key)
-    drawn = draw_several(draw, draw_key, 1 + _CANDIDATE_BATCHES)
+    # One split serves all, since each use of the generator is slow to compile.
+    term_count = 1 if callable(residual_fn) else len(residual_fn)
+    keys = jax.random.split(key, term_count + 1 + _CANDIDATE_BATCHES)
+    drawn = draw_several(draw, keys[term_count:])
     devices = Devices.holding((drawn, batch))
     batch = devices.replicated(batch)
     fresh = loss_terms(residual_fn, jax.tree.map(lambda x: x[0], drawn))
@@ -109,7 +111,7 @@ def _resample(
         def mixed() -> tuple[Tree, jax.Array]:
             (candidates,) = loss_terms(term.function, pool)
             squares = squared_residuals(candidates, params, devices, chunk_size)
-            picked = _pick(jax.random.fold_in(pick_key, position), squares, term.size, hard)
+            picked = _pick(keys[position], squares, term.size, hard)
             factors = _factors(squares[picked], squares[: (1 + _CANDIDATE_BATCHES) * term.size])
             return jax.tree.map(lambda x: x[picked], pool), factors
 
@@ -125,13 +127,12 @@ def _resample(
 
 def _pick(key: jax.Array, squares: jax.Array, size: int, hard: int) -> jax.Array:
     """Positions of `hard` points from beyond the first `size`, and then of the rest from those."""
-    pick_key, keep_key = jax.random.split(key)
+    noise = jax.random.gumbel(key, squares.shape, jnp.float32)
     # The largest logarithms, after Gumbel noise, are a sample without replacement.
     scores = jnp.log(squares[size:] + jnp.finfo(squares.dtype).tiny)
-    scores += jax.random.gumbel(pick_key, scores.shape, scores.dtype)
-    scores = jnp.where(jnp.isfinite(scores), scores, -jnp.inf).astype(jnp.float32)
+    scores = jnp.where(jnp.isfinite(scores), scores + noise[size:], -jnp.inf).astype(jnp.float32)
     # The fresh points may be in some order, such as side by side, so those kept are random too.
-    kept = jax.random.permutation(keep_key, size)[hard:]
+    kept = jax.lax.top_k(noise[:size], size - hard)[1]
     return jnp.concatenate([size + jax.lax.top_k(scores, hard)[1], kept])
 
 
@@ -140,7 +141,7 @@ def _factors(picked: jax.Array, drawn: jax.Array) -> jax.Array:
     top = jnp.max(jnp.where(jnp.isfinite(picked), picked, 0))
 
     def strata(squares: jax.Array) -> jax.Array:
-        depth = jnp.nan_to_num(jnp.log2(top / squares) / 2, nan=_STRATA)
+        depth = jnp.nan_to_num(jnp.log2(top / squares), nan=_STRATA)
         return jnp.clip(depth, 0, _STRATA - 1).astype(int)
 
     own = strata(picked)
@@ -149,9 +150,9 @@ def _factors(picked: jax.Array, drawn: jax.Array) -> jax.Array:
     return jnp.maximum(theirs[own], 1) / ours[own].astype(float) * len(picked) / len(drawn)
 
 
-def draw_several(draw: Callable[[jax.Array], Tree], key: jax.Array, count: int) -> Tree:
+def draw_several(draw: Callable[[jax.Array], Tree], keys: jax.Array) -> Tree:
     """Batches, stacked along a new first axis."""
-    drawn = jax.lax.map(draw, jax.random.split(key, count))
+    drawn = jax.lax.map(draw, keys)
     return Devices.holding(drawn).replicated(drawn)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._rows.step import Block
@@ -78,8 +79,8 @@ def next_reach(
 
     def measure() -> jax.Array:
         residual = block.residual
-        probes = jax.random.normal(jax.random.key(0), (_PROBES, len(residual)), residual.dtype)
-        products = jax.lax.map(block.rmatvec, probes)
+        probes = np.random.default_rng(0).standard_normal((_PROBES, len(residual)), np.float32)
+        products = jax.lax.map(lambda probe: block.rmatvec(probe.astype(residual.dtype)), probes)
         columns = units.into([jnp.sqrt(jnp.mean(jnp.abs(p) ** 2, axis=0)) for p in products])
         # A constant counts by its effect in proportion to its size, which has no unit.
         effects = jnp.concatenate(

@@ -1,5 +1,6 @@
 """The optimiser's state. A new field needs an entry in `_storage.migrations`."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -48,6 +49,7 @@ class ReBlocKState(NamedTuple):
     weights: jax.Array | None
 
 
+@partial(jax.jit, static_argnames="balanced")
 def initial_state(params: Vector, *, balanced: bool) -> ReBlocKState:
     dtype = jnp.finfo(jnp.result_type(jnp.float32, *params)).dtype
     integers = ("count", "status", "skipped", "passes", "block_size", "stuck")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from ngd_reblock._machine.compiling import shared_jit
 from ngd_reblock._tracing.columns import Columns
 from ngd_reblock._tracing.terms import ResidualFns, flat_residual, loss_terms
 from ngd_reblock._trees import Tree
@@ -66,7 +67,9 @@ def refuse_whole_guesses(residual_fn: ResidualFns, params: Tree, batch: Tree, ma
 
         value = jnp.asarray(values[position], float)
         try:
-            found, slope = jax.jit(lambda x: jax.jvp(first_residuals, (x,), (x * jnp.nan,)))(value)
+            found, slope = shared_jit(lambda x: jax.jvp(first_residuals, (x,), (x * jnp.nan,)))(
+                value
+            )
         except Exception:  # It has to be an integer, as a size or an index does.
             return False
         return bool(jnp.any(jnp.isnan(slope) & ~jnp.isnan(found)))

@@ -16,7 +16,7 @@ from ngd_reblock._pinn.step.linear_model import LinearModel, batch_model, stream
 from ngd_reblock._pinn.step.scales import Units
 from ngd_reblock._pinn.step.state import ReBlocKState, initial_state
 from ngd_reblock._pinn.step.trained import trained_columns
-from ngd_reblock._pinn.step.update import Hyperparameters, take_step
+from ngd_reblock._pinn.step.update import StepSettings, take_step
 from ngd_reblock._pinn.step.weighting import is_automatic, weighted_terms
 from ngd_reblock._rows.vectors import Vector
 from ngd_reblock._samplers.protocol import for_stream
@@ -105,7 +105,7 @@ def reblock(
         accuracy=Accuracy.DIRECT,
     )
     options = _Options(settings, stream_steps, warn)
-    given = Hyperparameters(learning_rate, damping, momentum)
+    given = StepSettings(learning_rate, damping, momentum)
     weights = (None if balanced else weights, point_weights)
     return _Transform(options, given, balanced, weights, mask, sampler, seed).for_optax()
 
@@ -132,7 +132,7 @@ class _Options:
 @dataclass(frozen=True, eq=False)
 class _Transform:
     options: _Options
-    given: Hyperparameters
+    given: StepSettings
     balanced: bool
     weights: tuple  # Of the terms, and of the points.
     mask: Any
@@ -183,14 +183,14 @@ class _Transform:
 
 def _update(
     options: _Options,
-    given: Hyperparameters,
+    given: StepSettings,
     stream: Any,
     loss: tuple,
     state: ReBlocKState,
     trained: Vector,
 ) -> tuple[Vector, ReBlocKState]:
     residual_fn, points, weights, point_weights = loss
-    given = Hyperparameters(*(value(state.count) if callable(value) else value for value in given))
+    given = StepSettings(*(value(state.count) if callable(value) else value for value in given))
     trained = list(map(jnp.asarray, trained))
 
     def bind(function: ResidualFn, units: Units) -> ResidualFn:

@@ -16,7 +16,7 @@ from ngd_reblock._rows.vectors import Vector
 from ngd_reblock._status import Status, flag, unless_failed
 
 
-class Hyperparameters(NamedTuple):
+class StepSettings(NamedTuple):
     """This step's values. None is automatic."""
 
     learning_rate: Any
@@ -28,7 +28,7 @@ def take_step(
     model_in: Callable[[Units], LinearModel],
     params: Vector,
     state: ReBlocKState,
-    given: Hyperparameters,
+    given: StepSettings,
     *,
     direction_only: bool,
 ) -> tuple[Vector, ReBlocKState]:
@@ -68,7 +68,7 @@ def _step(
     model: LinearModel,
     params: Vector,
     state: ReBlocKState,
-    given: Hyperparameters,
+    given: StepSettings,
     direction_only: bool,
 ) -> tuple[Vector, ReBlocKState]:
     residual, trace = model.block.residual, model.trace

@@ -1,35 +1,27 @@
 """`ground_state`: a whole run of `VMC_ReBlocK`, and a result to trust."""
 
 import math
-import sys
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 import jax
 import netket as nk
 import numpy as np
 import optax
-from jax.experimental import multihost_utils
-from netket.utils import struct
-from tqdm.auto import tqdm
 
 from ngd_reblock import _checks as checks
-from ngd_reblock import _trees as trees
+from ngd_reblock._run.loop import Loop, as_history
 from ngd_reblock._status import Status
-from ngd_reblock._storage.format import latest_step
-from ngd_reblock.netket import _checkpoint as checkpoints
+from ngd_reblock._storage.leaves import to_host
 from ngd_reblock.netket._driver import VMC_ReBlocK
+from ngd_reblock.netket._runs.training import COLUMNS, Training
 from ngd_reblock.netket._sampling.batches import BatchReader, has_local_energies
 from ngd_reblock.netket._sampling.estimates import Estimate, is_falling
 from ngd_reblock.netket._sampling.walkers import Walkers, v_score
 
-_COLUMNS = ("energy", "error", "variance", "rate", "diag_shift", "seconds")
-_SECONDS = _COLUMNS.index("seconds")
 _STEPS_FOR_A_FINAL_BATCH, _FEWEST_FINAL_BATCHES = 10, 8
-_MOST_FAILURES = 10  # In a row.
 _POOR_V_SCORE = 0.01
 
 
@@ -125,7 +117,8 @@ def ground_state(
         obs: a dict of observables to log at each step.
         callback: NetKet's callbacks. The state in their driver is the one with the walkers.
         checkpoint: a folder to save in. If it has a checkpoint, the run goes on from there.
-        save_every: steps between checkpoints. There is also one at the end.
+        save_every: steps between checkpoints. There is also one at the end, and one when the run
+            is interrupted.
         final_samples: samples for the final energy. None is a tenth of those that trained.
         learning_rate: a number or a schedule, in place of the automatic rate.
         **settings: for `VMC_ReBlocK`.
@@ -134,36 +127,24 @@ def ground_state(
         raise ValueError("ground_state needs the run's length: steps=300, or seconds=60.")
     checks.count("steps", steps, optional=True)
     checks.number("seconds", seconds, positive=True, optional=True)
-    checks.count("save_every", save_every)
     checks.count("final_samples", final_samples, optional=True)
     checks.number("learning_rate", learning_rate, optional=True, schedule=True)
-    started = perf_counter()
     _check_problem(hamiltonian, vstate)
     if learning_rate is not None:
         settings["optimizer"] = optax.sgd(learning_rate)
     walkers = Walkers(vstate)
     driver = VMC_ReBlocK(hamiltonian, variational_state=walkers.state, steps=steps, **settings)
-    hamiltonian, records = driver.preconditioner.operator, np.zeros((0, len(_COLUMNS)))
-    if checkpoint is not None and (saved := latest_step(checkpoint)) is not None:
-        records = checkpoints.read(checkpoint, driver, saved, np.zeros((saved, len(_COLUMNS))))
-    else:
+    hamiltonian, training = (
+        driver.preconditioner.operator,
+        Training(driver, walkers, steps, seconds),
+    )
+    loop = Loop(training, training.snapshot(), checkpoint, save_every)
+    if not loop.step:
         _check_start(hamiltonian, walkers)
         walkers.settle()
+    training.run(loop, progress, callback, out=out, obs=obs)
 
-    with tqdm(total=steps, initial=len(records), disable=not progress) as bar:
-        run = _Run(list(records), started, steps, seconds, checkpoint, save_every, bar, vstate)
-        callbacks = list(callback) if isinstance(callback, list | tuple) else [callback]
-        if not run.is_over:
-            driver.run(
-                (steps or sys.maxsize) - driver.step_count,
-                out=out,
-                obs=obs,
-                callback=[*filter(None, callbacks), _Watch(run)],
-                show_progress=False,
-            )
-    run.save(driver)
-
-    batches = len(run.records) // _STEPS_FOR_A_FINAL_BATCH
+    batches = loop.step // _STEPS_FOR_A_FINAL_BATCH
     if final_samples is not None:
         batches = math.ceil(final_samples / getattr(vstate, "n_samples", 1))
     energy, stuck = walkers.measure(hamiltonian, max(batches, _FEWEST_FINAL_BATCHES))
@@ -172,7 +153,7 @@ def ground_state(
     status = status if math.isfinite(energy) else Status.NONFINITE
     if status != Status.OK:
         warnings.warn(_STUCK if stuck else _NO_ENERGY, RuntimeWarning, stacklevel=2)
-    history = dict(zip(_COLUMNS, np.reshape(run.records, (-1, len(_COLUMNS))).T))
+    history = as_history(COLUMNS, loop.state.records)
     return GroundState(
         energy=energy,
         error=energy.error_of_mean,
@@ -181,9 +162,9 @@ def ground_state(
         falling=is_falling(history["energy"], history["error"], history["variance"]),
         stuck=stuck,
         status=status,
-        steps=len(run.records),
+        steps=loop.step,
         undone=0 if driver.control is None else int(driver.control.undone),
-        history={"step": np.arange(1, len(run.records) + 1)} | history,
+        history={"step": np.arange(1, loop.step + 1)} | history,
     )
 
 
@@ -197,7 +178,7 @@ def _check_problem(hamiltonian: Any, vstate: Any) -> None:
         raise TypeError(f"vstate must be an MCState or a FullSumState, not {vstate!r}.")
     if hasattr(vstate, "sampler") and vstate.sampler.machine_pow != 2:
         raise ValueError("The energy is a mean over |ψ|², so the sampler needs machine_pow=2.")
-    if not trees.all_finite(vstate.parameters):
+    if not _is_finite(vstate.parameters):
         raise ValueError("The state's parameters hold NaN or Inf. Initialise them again.")
 
 
@@ -205,79 +186,11 @@ def _check_start(hamiltonian: Any, walkers: Walkers) -> None:
     if not has_local_energies(hamiltonian):
         raise TypeError("The Hamiltonian has no local energies. Use VMC_ReBlocK with an optimizer.")
     state = walkers.state
-    if not trees.all_finite(BatchReader(state, hamiltonian).read().energies):
+    if not _is_finite(BatchReader(state, hamiltonian).read().energies):
         walkers.settle()  # A random configuration may lie on a node, and walkers soon leave it.
-        if not trees.all_finite(BatchReader(state, hamiltonian).read().energies):
+        if not _is_finite(BatchReader(state, hamiltonian).read().energies):
             raise ValueError(f"The state cannot be trained from its start. {_NO_ENERGY}")
 
 
-@dataclass
-class _Run:
-    """The history, the clock and the checkpoints."""
-
-    records: list
-    clock: float
-    steps: int | None
-    seconds: float | None
-    checkpoint: str | Path | None
-    save_every: int
-    bar: Any
-    vstate: Any
-    failures: int = 0
-
-    @property
-    def elapsed(self) -> float:
-        return self.records[-1][_SECONDS] if self.records else 0.0
-
-    @property
-    def is_over(self) -> bool:
-        is_late = self.elapsed >= (self.seconds or math.inf)
-        return is_late or len(self.records) >= (self.steps or math.inf)
-
-    def expected_steps(self) -> int | None:
-        if self.seconds is None or len(self.records) < 3:
-            return self.steps
-        # The median, since some steps include compiling.
-        pace = np.median(np.diff([record[_SECONDS] for record in self.records[-50:]]))
-        left = math.ceil((self.seconds - self.elapsed) / pace)
-        return min(len(self.records) + max(left, 1), self.steps or sys.maxsize)
-
-    def note(self, driver: VMC_ReBlocK) -> None:
-        stats, control, info = jax.device_get((driver.energy, driver.control, driver.info))
-        now = perf_counter()
-        spent, self.clock = now - self.clock, now
-        if jax.process_count() > 1:  # All processes must stop at the same step.
-            spent = float(multihost_utils.broadcast_one_to_all(spent))
-        chosen = (control.step_size, control.diag_shift) if control else (math.nan, math.nan)
-        measured = (stats.mean.real, stats.error_of_mean, stats.variance)
-        self.records.append(np.array([*measured, *chosen, self.elapsed + spent], float))
-        self.failures = self.failures + 1 if info["status"] == Status.NONFINITE else 0
-        self.vstate.variables = driver.state.variables  # An interrupted run keeps its work.
-        self.bar.total = self.expected_steps()
-        self.bar.set_postfix_str(f"energy {stats}", refresh=False)
-        self.bar.update()
-        if len(self.records) % self.save_every == 0:
-            self.save(driver)
-
-    def save(self, driver: VMC_ReBlocK) -> None:
-        if self.checkpoint is not None and len(self.records) > (latest_step(self.checkpoint) or 0):
-            checkpoints.write(self.checkpoint, driver, history=np.array(self.records))
-
-
-class _Watch(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[call-arg]
-    run: _Run = struct.field(pytree_node=False, serialize=False)
-
-    def __init__(self, run: _Run) -> None:
-        self.run = run
-
-    @property
-    def callback_order(self) -> int:
-        return 99  # After those that may change the state, and before NetKet's that stop a run.
-
-    def on_step_start(self, step: int, log_data: Any, driver: Any) -> None:
-        if self.run.is_over or self.run.failures >= _MOST_FAILURES:
-            raise nk.callbacks.RunFinished
-        driver.steps = self.run.expected_steps()
-
-    def on_step_end(self, step: int, log_data: Any, driver: Any) -> None:
-        self.run.note(driver)
+def _is_finite(tree: Any) -> bool:
+    return all(np.isfinite(to_host(leaf)).all() for leaf in jax.tree.leaves(tree))

@@ -17,7 +17,7 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._machine import cores
 from ngd_reblock._machine.chunks import chunk_for, map_chunks
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._tracing.jaxpr import with_patches, working_bytes
+from ngd_reblock._tracing.rewriting import with_patches, working_bytes
 from ngd_reblock._trees import Tree
 
 LogPsi = Callable[[Tree, jax.Array], jax.Array]  # Of the variables and many samples. Hashable.

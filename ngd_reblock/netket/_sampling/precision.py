@@ -3,7 +3,6 @@
 Each step decides afresh, from the state alone, so a run resumes exactly.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -16,8 +15,8 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._machine import profile
 from ngd_reblock._machine.chunks import chunk_for, map_chunks
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._tracing.jaxpr import working_bytes
-from ngd_reblock._tracing.single import in_single, multiplications
+from ngd_reblock._run.troubles import Troubles
+from ngd_reblock._tracing.rewriting import in_single, multiplications, working_bytes
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch
 from ngd_reblock.netket._sampling.batches import BatchReader, evaluation_chunk
@@ -65,7 +64,7 @@ class MixedReader:
     def __init__(self, reader: BatchReader, wanted: bool | None) -> None:
         self.reader, self._wanted = reader, wanted
         self._single = SingleLogPsi(reader.log_psi)
-        self._has_warned = False
+        self._troubles = Troubles()
         self.precision: str | None = None
 
     def read(self, *, resample: bool = False) -> Batch:
@@ -84,14 +83,12 @@ class MixedReader:
                 vstate.sampler_state = chains
             self.precision = "float32"
             return Batch(samples, None, energies)
-        if not self._has_warned:
-            warnings.warn(
-                "In float32 the local energies overflow, or their rounding is no longer far below "
-                "their spread. Such steps are taken again in float64. If that is now every step, "
-                "mixed_precision=False saves the first try.",
-                stacklevel=4,
-            )
-        self._has_warned = True
+        self._troubles.warn(
+            "In float32 the local energies overflowed, or had rounding near their spread,",
+            "such steps are taken again in float64. If that is now every step, "
+            "mixed_precision=False saves the first try.",
+            UserWarning,
+        )
         return self.reader.read()
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -16,13 +17,14 @@ from ngd_reblock.netket._sampling.estimates import Estimate, Measurement, measur
 _SWEEP_DIVISOR, _FEWEST_PROPOSALS = 4, 8
 _SETTLING_SWEEPS = 8
 _STATES_FOR_THE_TRACE = 4096
+_PROBED_SAMPLES = 64
 
 
 class Walkers:
     """`state` is trained, and `vstate` keeps its settings. Other samplers are used as they are."""
 
     def __init__(self, vstate: Any) -> None:
-        self._vstate, self.state = vstate, copy.copy(vstate)
+        self.vstate, self.state = vstate, copy.copy(vstate)
         self._calls_in_a_sweep = 1
         sampler: Any = getattr(vstate, "sampler", None)
         self._are_lasting = isinstance(sampler, nk.sampler.MetropolisSampler) and not isinstance(
@@ -37,19 +39,19 @@ class Walkers:
             n_chains=vstate.n_samples, sweep_size=short, reset_chains=False
         )
         self.state.n_discard_per_chain = 0
-        _copy_positions(vstate, self.state)
+        _place(vstate.sampler_state.σ, self.state)
 
     def settle(self) -> None:
         if self._are_lasting:
-            self._sweep(max(_SETTLING_SWEEPS, self._vstate.n_discard_per_chain))
+            self._sweep(max(_SETTLING_SWEEPS, self.vstate.n_discard_per_chain))
 
     def hand_back(self) -> None:
         """The user's chains get walkers that suit the trained state."""
-        self._vstate.variables = self.state.variables
+        self.vstate.variables = self.state.variables
         if self._are_lasting:
-            _copy_positions(self.state, self._vstate)
+            _place(self.state.sampler_state.σ, self.vstate)
         elif hasattr(self.state, "sampler_state"):
-            self._vstate.sampler_state = self.state.sampler_state
+            self.vstate.sampler_state = self.state.sampler_state
 
     def measure(self, hamiltonian: Any, batches: int) -> Measurement:
         """From fresh samples, each a whole sweep of the user's after the last."""
@@ -71,17 +73,58 @@ class Walkers:
             return measure(np.reshape(energies, (1, -1)), np.ones(1))
         return measure(np.concatenate(energies, axis=1), has_moved)
 
+    def some(self, saved: dict[str, Any]) -> np.ndarray | None:
+        """A few samples of the state that has these "variables" and "chains"."""
+        if saved["chains"] is None:
+            return None
+        if (found := getattr(saved["chains"], "σ", None)) is None:
+            twin = copy.copy(self.state)
+            twin.variables, twin.sampler_state = saved["variables"], saved["chains"]
+            found = twin.sample()
+        return leaves.to_host(found).reshape(-1, found.shape[-1])[:_PROBED_SAMPLES]
+
+    def energies(self, hamiltonian: Any, variables: Any, samples: np.ndarray | None) -> np.ndarray:
+        """The local energies of given samples. For a full sum, the energy and its spread."""
+        twin = copy.copy(self.state)
+        twin.variables = variables
+        if samples is None:
+            batch = BatchReader(twin, hamiltonian).read()
+            exact = jax.device_get(statistics(batch.energies, batch.weights))
+            return exact.mean + np.array([-1, 1]) * exact.variance**0.5
+        # Chains that never move are the public way to give a state its samples.
+        count, rule = (
+            len(samples) + -len(samples) % jax.device_count(),
+            nk.sampler.rules.FixedRule(),
+        )
+        options = dict(n_chains=count, sweep_size=1, dtype=twin.sampler.dtype)
+        twin.chunk_size, twin.chain_length, twin.n_discard_per_chain = None, 1, 0
+        with warnings.catch_warnings(action="ignore"):  # NetKet says that it rounds n_samples.
+            twin.sampler = nk.sampler.MetropolisSampler(twin.hilbert, rule, **options)
+        twin.chain_length = 1
+        _place(samples, twin)
+        found = leaves.to_host(BatchReader(twin, hamiltonian).read().energies)
+        return found.reshape(-1)[: len(samples)]
+
     def _sweep(self, count: int) -> None:
         for _ in range(count * self._calls_in_a_sweep):
             self.state.sample()
 
 
-def _copy_positions(source: Any, target: Any) -> None:
+def _place(found: Any, target: Any) -> None:
     """Repeated or cut to fit. The user may have placed the chains in a sector on purpose."""
-    found = leaves.to_host(source.sampler_state.σ)
-    positions = leaves.restored(found, None, target.sampler_state.σ)
+    positions = leaves.restored(leaves.to_host(found), None, target.sampler_state.σ)
     target.sampler_state = target.sampler_state.replace(σ=positions)
     target.reset()
+
+
+def lie_in(hilbert: Any, samples: np.ndarray | None) -> bool:
+    """Whether all samples are states of the Hilbert space, with its constraint."""
+    if samples is None or not isinstance(hilbert, nk.hilbert.HomogeneousHilbert):
+        return True
+    indices = leaves.to_host(hilbert.states_to_local_indices(samples))
+    if indices.min() < 0 or int(indices.max()) >= hilbert.local_size:
+        return False
+    return not hilbert.constrained or bool(np.all(leaves.to_host(hilbert.constraint(samples))))
 
 
 def v_score(hamiltonian: Any, energy: Estimate) -> float:

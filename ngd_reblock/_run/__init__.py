@@ -1,0 +1,1 @@
+"""What all whole runs share: progress, checkpoints, interrupts and repeated warnings."""
