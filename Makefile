@@ -24,7 +24,7 @@ test-lowest:
 	$(MAKE) test-adapters VENV=.venv-lowest PIP_OPTIONS="--constraint .venv-lowest/bounds.txt"
 
 BENCH ?= core.network_step core.speed core.row_budget vmc.step vmc.large vmc.energy vmc.quality \
-	vmc.rates vmc.examples vmc.molecules vmc.race vmc.hard \
+	vmc.rates vmc.accuracy vmc.examples vmc.molecules vmc.race vmc.hard \
 	pinn.defaults pinn.hard pinn.step pinn.peers \
 	pinn.marching pinn.adapter devices startup
 

@@ -70,13 +70,20 @@ def hubbard(unit):
     return nk.operator.FermiHubbardJax(hilbert, ring, t=unit, U=8 * unit), sampler, Backflow(6, 24)
 
 
-def bosons(unit):
-    hilbert = nk.hilbert.Fock(N=8, n_particles=8)
-    H = nk.operator.BoseHubbardJax(hilbert, nk.graph.Chain(8), U=4 * unit, J=unit)
+def bosons(unit, sites=8, U=4):
+    hilbert = nk.hilbert.Fock(N=sites, n_particles=sites)
+    H = nk.operator.BoseHubbardJax(hilbert, nk.graph.Chain(sites), U=U * unit, J=unit)
     return H, nk.sampler.MetropolisHamiltonian(hilbert, H, n_chains=SAMPLES), Normalised(32)
 
 
-PROBLEMS = {f.__name__: f for f in (heisenberg, ising, bosons, hubbard, frustrated, transformer)}
+def mott(unit):
+    """Most samples are one configuration."""
+    return bosons(unit, sites=6, U=12)
+
+
+PROBLEMS = {
+    f.__name__: f for f in (heisenberg, ising, bosons, mott, hubbard, frustrated, transformer)
+}
 
 
 def build(name, seed, unit=1.0):

@@ -1,22 +1,26 @@
-"""The automatic rate beside fixed ones, in other units and precisions, its cost and error bar."""
+"""The automatic rate beside fixed ones, in other units and precisions, and its cost."""
 
 import warnings
 from functools import cache
 
-import netket as nk
 import numpy as np
 import optax
 
 from benchmarks import harness
 from benchmarks.vmc.cases import error_function, time_step
 from benchmarks.vmc.problems import PROBLEMS, build
-from examples.vmc.report import summed_energy
 from ngd_reblock import Status
-from ngd_reblock.netket import VMC_ReBlocK, ground_state
+from ngd_reblock.netket import VMC_ReBlocK
 
 # Five rates, a factor of two apart, about these. The table shows whether the best is inside.
 MIDDLE_RATES = dict(
-    heisenberg=0.05, ising=1.2e-4, bosons=0.02, hubbard=0.035, frustrated=0.014, transformer=0.02
+    heisenberg=0.05,
+    ising=1.2e-4,
+    bosons=0.02,
+    mott=0.01,
+    hubbard=0.035,
+    frustrated=0.014,
+    transformer=0.02,
 )
 UNITS = (1.0, 1e-3, 1e3)
 
@@ -84,21 +88,6 @@ def precision(options, pool):
         table.add(name, *(", ".join(f"{error:.1e}" for error in row) for row in errors))
 
 
-def bars_from_the_full_sum(seed, steps):
-    hilbert, ring = nk.hilbert.Spin(0.5, 10), nk.graph.Chain(10)
-    H, sampler = nk.operator.IsingJax(hilbert, ring, h=1.0), nk.sampler.MetropolisLocal(hilbert)
-    state = nk.vqs.MCState(sampler, nk.models.RBM(alpha=1), n_samples=256, seed=seed)
-    result = ground_state(H, state, steps=steps, progress=False)
-    return (result.energy - summed_energy(state, H)) / result.error
-
-
-def error_bars(options, pool):
-    runs = 20 if options.full else 2
-    found = np.abs(pool.starmap(bars_from_the_full_sum, [(seed, 100) for seed in range(runs)]))
-    table = harness.Table(options, "vmc_error_bars", "Runs", "Within one bar", "Within two")
-    table.add(runs, np.sum(found <= 1), np.sum(found <= 2))
-
-
 def cost(options):
     """Both drivers hold one state, since a rate near zero or a decayed run hardly moves it."""
     table = harness.Table(options, "vmc_control_cost", "Problem", "Fixed, ms", "Automatic", "Ratio")
@@ -112,14 +101,12 @@ def cost(options):
 
 
 if __name__ == "__main__":
-    options = harness.start(__doc__, (*PROBLEMS, "precision", "bars", "cost"))
+    options = harness.start(__doc__, (*PROBLEMS, "precision", "cost"))
     names = [name for name in options.only if name in PROBLEMS]
     with harness.workers(options) as pool:
         if names:
             compare(options, pool, names if options.full else names[:1])
         if "precision" in options.only:
             precision(options, pool)
-        if "bars" in options.only:
-            error_bars(options, pool)
     if "cost" in options.only:
         cost(options)

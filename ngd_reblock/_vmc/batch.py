@@ -14,6 +14,7 @@ LogPsi = Callable[[Tree, Tree], jax.Array]
 """log ψ of the parameters and one sample."""
 
 MODES = (None, "real", "complex", "holomorphic")
+ROUNDINGS = 100  # A local energy is a sum of many terms.
 
 
 class Batch(NamedTuple):
@@ -24,8 +25,23 @@ class Batch(NamedTuple):
     energies: jax.Array | None
 
     @property
-    def is_discrete(self) -> bool:
-        return not any(jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(self.samples))
+    def is_discrete(self) -> jax.Array:
+        """Whether the samples hold only whole or half numbers, whatever their dtype."""
+        floats = [x for x in jax.tree.leaves(self.samples) if jnp.issubdtype(x.dtype, jnp.inexact)]
+        return jnp.all(jnp.array([jnp.all(2 * x == jnp.round(2 * x)) for x in floats]))
+
+    def off_nodes(self) -> "Batch":
+        """At a node log ψ has no gradient. Its weight is zero, so another sample may stand in."""
+        if self.weights is None:
+            return self
+        samples, weights = Devices.holding(self).replicated((self.samples, self.weights))
+
+        def replaced(x: jax.Array) -> jax.Array:
+            return jnp.where(
+                jnp.expand_dims(weights == 0, range(1, x.ndim)), x[weights.argmax()], x
+            )
+
+        return self._replace(samples=jax.tree.map(replaced, samples))
 
 
 class LocalEnergies(NamedTuple):
@@ -62,7 +78,9 @@ class LocalEnergies(NamedTuple):
     @property
     def targets(self) -> jax.Array:
         """The right-hand side, centred before a cast can lose the fluctuations."""
-        return 2 * (self.values - self.mean)
+        # An eigenstate has only rounding left, which must not be taken for a direction.
+        rounding = ROUNDINGS * jnp.finfo(self.values.dtype).eps * jnp.abs(self.mean)
+        return jnp.where(self.variance <= rounding**2, 0, 2 * (self.values - self.mean))
 
     def clipped(self, width: jax.Array | float | None) -> "LocalEnergies":
         """Each part within `width` mean deviations of its median. NaN spreads to all."""

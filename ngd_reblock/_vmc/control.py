@@ -58,7 +58,7 @@ class RateControl(NamedTuple):
         dtypes = dict(undone=jnp.int32, shortened=bool)
         return cls._make(jnp.zeros((), dtypes.get(name, float)) for name in cls._fields)
 
-    def shift_for(self, energies: LocalEnergies, is_discrete: bool) -> jax.Array:
+    def shift_for(self, energies: LocalEnergies, is_discrete: jax.Array) -> jax.Array:
         """The squared length of an unshifted step, as in Levenberg and Marquardt's method.
 
         It falls with the variance, and keeps the change of the parameters below about a half.
@@ -68,7 +68,7 @@ class RateControl(NamedTuple):
         """
         squared = (2 * self.rate) ** 2 * energies.variance
         wanted = jnp.where(self.rate > 0, squared, jnp.inf)
-        most = energies.typical_share if is_discrete else jnp.inf
+        most = jnp.where(is_discrete, energies.typical_share, jnp.inf)
         return jnp.clip(jnp.minimum(wanted, most), *_SHIFTS)
 
     def is_ruined(self, energies: LocalEnergies, has_answer: jax.Array) -> jax.Array:
@@ -99,6 +99,17 @@ class RateControl(NamedTuple):
         ceiling = energies.mean.real + _CEILING * jnp.sqrt(energies.variance)
         new = dict(rate=rate, step_size=rate * decay, length=share * wanted, ceiling=ceiling)
         return self._replace(**new, shortened=share < 1), share
+
+    def gentler(self, before: LocalEnergies, after: jax.Array) -> tuple["RateControl", jax.Array]:
+        """For the first step, given its samples' local energies `after` it. Also the share kept.
+
+        A step of length ℓ changes them by about ℓ·Δ, where Δ is the energy of what it adds to the
+        state. A rate above 1 / (2Δ) would overshoot, which spoils a state that is already good.
+        """
+        change = before._replace(values=jnp.where(before.weights > 0, after - before.values, 0))
+        share = jnp.fmin(self.length / (2 * self.rate * jnp.sqrt(change.variance)), 1)
+        cut = {name: share * getattr(self, name) for name in ("rate", "step_size", "length")}
+        return self._replace(**cut), share
 
 
 def overlap(image: jax.Array, energies: LocalEnergies) -> jax.Array:

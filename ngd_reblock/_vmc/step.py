@@ -39,7 +39,7 @@ def sr_step(
     if control is not None and hyper.diag_shift is None:
         hyper = hyper._replace(diag_shift=control.shift_for(energies, batch.is_discrete))
     found = batch_direction(
-        born_term(log_psi, mode, batch.samples, energies),
+        born_term(log_psi, mode, batch.off_nodes().samples, energies),
         replace(settings, holomorphic=mode == "holomorphic"),
         params,
         previous,

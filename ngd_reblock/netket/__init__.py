@@ -6,7 +6,8 @@ from ngd_reblock.netket._cached import cached
 from ngd_reblock.netket._checkpoint import Checkpoint, restore, save
 from ngd_reblock.netket._driver import VMC_ReBlocK
 from ngd_reblock.netket._preconditioner import ReBlocK
-from ngd_reblock.netket._runs.ground_state import GroundState, ground_state
+from ngd_reblock.netket._runs.ground_state import ground_state
+from ngd_reblock.netket._runs.result import GroundState
 from ngd_reblock.netket._solver import solver
 
 __all__ = [

@@ -13,7 +13,9 @@ from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.control import CLIP, MOMENTUM, RateControl, decay_at
+from ngd_reblock.netket._cached import plain
 from ngd_reblock.netket._preconditioner import ReBlocK, Steering
+from ngd_reblock.netket._sampling import blurring
 from ngd_reblock.netket._sampling.batches import has_local_energies
 from ngd_reblock.netket._wavefunction import check_mode
 
@@ -56,7 +58,10 @@ class VMC_ReBlocK(nk.driver.VMC):
         steps: the whole run's length, if known. The automatic rate then falls to zero over its
             second half, which takes the noise out of the result.
         clip: local energies enter the update clipped to this many mean deviations about their
-            median. "auto" is 20 for the automatic rate on samples, and otherwise None.
+            median. "auto" is 20 for the automatic rate on unblurred samples, and otherwise None.
+        blur: the share of samples that are moved to a configuration that H connects them to, and
+            weighted for it. None is 0.3 for the automatic rate wherever that is possible: for an
+            `MCState` and one of NetKet's discrete Hermitian operators. Otherwise it is 0.
         **settings: the keywords of `ReBlocK`. `VMC_SR`'s `proj_reg`, `use_ntk` and `on_the_fly`
             do not change its answer, and are kept as attributes that have no effect.
     """
@@ -68,6 +73,7 @@ class VMC_ReBlocK(nk.driver.VMC):
 
     steps: int | None = struct.field(pytree_node=False, serialize=False)
     clip: Any = struct.field(pytree_node=False, serialize=False)
+    blur: float = struct.field(pytree_node=False, serialize=False)
     proj_reg: Any = struct.field(pytree_node=False, serialize=False)
     use_ntk: bool | None = struct.field(pytree_node=False, serialize=False)
     on_the_fly: bool | None = struct.field(pytree_node=False, serialize=False)
@@ -84,6 +90,7 @@ class VMC_ReBlocK(nk.driver.VMC):
         variational_state: Any,
         steps: int | None = None,
         clip: float | str | None = "auto",
+        blur: float | None = None,
         **settings: Any,
     ) -> None:
         if hamiltonian is None:
@@ -98,11 +105,22 @@ class VMC_ReBlocK(nk.driver.VMC):
         if isinstance(hamiltonian, nk.operator.AbstractOperator):
             collected = hamiltonian.collect()  # As in `VMC`, this multiplies a `Squared` out.
             hamiltonian = hamiltonian if collected is NotImplemented else collected
-        if optimizer is None or clip not in (None, "auto"):
+        checks.number("blur", blur, below=1, optional=True)
+        if optimizer is None or blur or clip not in (None, "auto"):
             _check_has_a_batch(hamiltonian, settings)
-        if clip == "auto":
-            is_sampled = hasattr(variational_state, "sampler")
-            clip = CLIP if optimizer is None and is_sampled else None
+        is_sampled = hasattr(variational_state, "sampler")
+        wanted = blurring.SHARE if blur is None and optimizer is None else blur or 0.0
+        can_blur = (
+            wanted and blurring.blurring_operator(variational_state, plain(hamiltonian)) is not None
+        )
+        if blur and is_sampled and not can_blur:
+            raise ValueError(
+                "blur needs an MCState that samples |ψ|², and one of NetKet's discrete operators "
+                "that is Hermitian. Leave it out."
+            )
+        self.blur = float(wanted) if can_blur else 0.0
+        if clip == "auto":  # A blurred sample's large local energy comes with a small weight.
+            clip = CLIP if optimizer is None and is_sampled and not self.blur else None
         checks.count("steps", steps, optional=True)
         checks.number("clip", clip, positive=True, optional=True)
         self.steps, self.clip, self._pending = steps, clip, None
@@ -177,7 +195,9 @@ class VMC_ReBlocK(nk.driver.VMC):
         reblock.operator, control = self._ham, self.control
         decay = None if control is None else decay_at(self.step_count, self.steps)
         self._loss_stats, update, self._pending = reblock.steered(
-            self.state, self.step_count, Steering(self.clip, control, decay, self._is_reset)
+            self.state,
+            self.step_count,
+            Steering(self.clip, control, decay, self._is_reset, self.blur),
         )
         self._is_reset = False
         assert reblock.info is not None
@@ -209,6 +229,7 @@ def _check_has_a_batch(hamiltonian: Any, settings: dict[str, Any]) -> None:
     is_other = hasattr(hamiltonian, "hilbert") and not has_local_energies(hamiltonian)
     if is_other or settings.get("stream_steps") is not None:
         raise ValueError(
-            "The automatic rate and clip need one batch of local energies, which an observable "
-            "and stream_steps do not give. Pass an optimizer such as optax.sgd(0.01), and no clip."
+            "The automatic rate, blur and clip need one batch of local energies, which an "
+            "observable and stream_steps do not give. Pass an optimizer such as optax.sgd(0.01), "
+            "and neither blur nor clip."
         )

@@ -26,6 +26,7 @@ from ngd_reblock._vmc.direction import Direction, Hyperparameters
 from ngd_reblock._vmc.step import UNDONE
 from ngd_reblock.netket._born import BornRows, streamed_direction
 from ngd_reblock.netket._cached import evaluation_behind, plain
+from ngd_reblock.netket._first_step import shortened
 from ngd_reblock.netket._gradient import GradientCheck
 from ngd_reblock.netket._retries import with_retries
 from ngd_reblock.netket._sampling.batches import (
@@ -34,6 +35,7 @@ from ngd_reblock.netket._sampling.batches import (
     has_usual_gradient,
     statistics,
 )
+from ngd_reblock.netket._sampling.blurring import Blur, without_nodes
 from ngd_reblock.netket._sampling.precision import MixedReader
 from ngd_reblock.netket._wavefunction import Wavefunction, check_mode
 
@@ -59,6 +61,7 @@ class Steering(NamedTuple):
     control: RateControl | None = None
     decay: Any = None
     resample: bool = False  # The state has no samples yet, so they may be drawn in float32.
+    blur: float = 0.0
 
 
 class StepStart(NamedTuple):
@@ -94,7 +97,7 @@ class ReBlocK:
             chains, and hold no batch. `diag_shift` is then the iteration's `reg`, and no ridge.
         sampler: for streaming: "uniform" takes samples as they come, and "pooled_kdpp" the most
             diverse of four times as many.
-        seed: for the pooled sampler's choice.
+        seed: for the pooled sampler's choice, and for which samples `VMC_ReBlocK` blurs.
         route: "one_block", "parameters", "blocks" or "folded". None picks the cheapest.
         rows: the form of the rows: "stored", "dense", "layers", "rounded" or "recomputed".
         mixed_precision: whether `VMC_ReBlocK` evaluates a float64 model in float32, with a check at
@@ -193,16 +196,29 @@ class ReBlocK:
             return statistics(energies, None), self._keep(direction), None
         assert self._mixed is not None
         if has_local_energies(reader.operator):
-            batch, gradient = self._mixed.read(resample=steering.resample), None
+            can_blur = steering.blur and reader.blurring_operator is not None
+            blur = Blur(steering.blur, (self._seed, step or 0)) if can_blur else None
+            batch, gradient = self._mixed.read(resample=steering.resample, blur=blur), None
             energy = statistics(batch.energies, batch.weights)
+            if blur is not None:
+                batch = without_nodes(batch, self._mixed.precision)
         else:
             energy, gradient = vstate.expect_and_grad(reader.operator)
             batch = reader.read(with_energies=False)
-        direction, control = self._step(vstate, batch, gradient, step, steering)
-        old = steering.control
+
+        def solve(control: RateControl | None) -> tuple[Direction, Any]:
+            return self._step(vstate, batch, gradient, step, steering._replace(control=control))
+
+        direction, control = solve(steering.control)
         is_undone = False
-        if old is not None and control is not None:
-            is_undone = np.greater(*jax.device_get((control.undone, old.undone)))
+        if steering.control is not None and control is not None:
+            old, new = jax.device_get((steering.control, control))
+            is_undone = new.undone > old.undone
+            if old.rate == 0 < new.rate:
+                # The shift follows the rate, so the first trial's direction is too smooth.
+                trial = shortened(self._mixed, batch, direction, control)[1]
+                again = solve(steering.control._replace(rate=trial.rate))
+                direction, control = shortened(self._mixed, batch, *again)
         return energy, self._keep(direction, self._mixed.precision, is_undone), control
 
     def mode_for(self, vstate: Any) -> str:
@@ -238,7 +254,7 @@ class ReBlocK:
     def _step(
         self, vstate: Any, batch: Batch, gradient: Tree, step: int | None, steering: Steering
     ) -> tuple[Direction, RateControl | None]:
-        clip, control, decay, _ = steering
+        clip, control, decay, *_ = steering
         hyper = self._hyperparameters(step, is_automatic=control is not None)
         solve = partial(
             self._bind(vstate)[1].step,

@@ -94,11 +94,13 @@ class Wavefunction:
     def _step(
         self, settings: Settings, variables: Tree, batch: Batch, **keywords: Any
     ) -> tuple[Direction, RateControl | None]:
-        samples = batch.samples.reshape(-1, batch.samples.shape[-1])
-        energies = None if batch.energies is None else batch.energies.reshape(-1)
-        log_psi, batch = self.at_one_sample(variables), Batch(samples, batch.weights, energies)
-        params = variables["params"]
-        return sr_step(log_psi, self.mode, settings, params, batch, **keywords)
+        log_psi, params = self.at_one_sample(variables), variables["params"]
+        return sr_step(log_psi, self.mode, settings, params, flat(batch), **keywords)
+
+
+def flat(batch: Batch) -> Batch:
+    """From samples that may lie chain by chain."""
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, batch.samples.ndim - 1), batch)
 
 
 def check_mode(mode: str | None, holomorphic: bool | None) -> None:

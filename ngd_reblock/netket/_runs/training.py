@@ -1,5 +1,6 @@
 """`VMC_ReBlocK` on the run loop: the history, the clock, and the probe of the Hamiltonian."""
 
+import copy
 import math
 import sys
 import warnings
@@ -15,12 +16,16 @@ from netket.utils import struct
 from ngd_reblock._run.loop import Job, Loop
 from ngd_reblock._run.probe import SHRINK, Probe
 from ngd_reblock._status import Status
+from ngd_reblock._storage.leaves import to_host
 from ngd_reblock.netket import _checkpoint as checkpoints
 from ngd_reblock.netket._driver import VMC_ReBlocK
-from ngd_reblock.netket._sampling.walkers import Walkers, lie_in
+from ngd_reblock.netket._sampling.batches import BatchReader, statistics
+from ngd_reblock.netket._sampling.space import lie_in
+from ngd_reblock.netket._sampling.walkers import Walkers
 
 COLUMNS = ("energy", "error", "variance", "rate", "diag_shift", "seconds")
 _MOST_FAILURES = 10  # In a row.
+_PROBED_SAMPLES = 64
 
 
 class Snapshot(NamedTuple):
@@ -85,7 +90,7 @@ class Training(Job[Snapshot]):
     def contents(self, state: Snapshot) -> dict[str, Any]:
         # An empty array is not a part of a checkpoint, so the start has a row as well.
         history = state.records if len(state.records) else np.zeros((1, len(COLUMNS)))
-        return state.driver | {"history": history, "probed": self._walkers.some(state.driver)}
+        return state.driver | {"history": history, "probed": self._some_samples(state.driver)}
 
     def restored(self, contents: dict[str, Any]) -> Snapshot:
         checkpoints.load(self.driver, contents)
@@ -95,9 +100,7 @@ class Training(Job[Snapshot]):
     def probe(self, contents: dict[str, Any]) -> Probe:
         variables, operator = contents["variables"], self.driver.preconditioner.operator
         shrunk = jax.tree.map(lambda leaf: SHRINK * leaf, variables["params"])
-        found = self._walkers.energies(
-            operator, {**variables, "params": shrunk}, contents["probed"]
-        )
+        found = self._energies({**variables, "params": shrunk}, contents["probed"])
         deviations = np.abs(found - np.median(found.real))
         sizes = np.tile(deviations + np.median(deviations), 2)
         # The same energies can belong to another sector, or to a space with more states.
@@ -110,7 +113,7 @@ class Training(Job[Snapshot]):
     def adopt(self, state: Snapshot) -> Snapshot | None:
         """A script that anneals its Hamiltonian resumes with another one, and may go on."""
         if self.is_over(state) or not lie_in(
-            self.driver.state.hilbert, self._walkers.some(state.driver)
+            self.driver.state.hilbert, self._some_samples(state.driver)
         ):
             return None
         warnings.warn(
@@ -120,6 +123,30 @@ class Training(Job[Snapshot]):
         )
         self.driver.forget_energy()
         return self.snapshot(state.records)
+
+    def has_given_up(self, state: Snapshot) -> bool:
+        return self._failures >= min(_MOST_FAILURES, max(len(state.records), 1))
+
+    def _some_samples(self, saved: dict[str, Any]) -> np.ndarray | None:
+        if saved["chains"] is None:
+            return None
+        if not self._walkers.are_lasting:
+            twin = copy.copy(self.driver.state)
+            twin.variables, twin.sampler_state = saved["variables"], saved["chains"]
+        found = to_host(saved["chains"].σ if self._walkers.are_lasting else twin.sample())
+        return found.reshape(-1, found.shape[-1])[:_PROBED_SAMPLES]
+
+    def _energies(self, variables: Any, samples: np.ndarray | None) -> np.ndarray:
+        """At given samples. A full sum gives its energy less and plus its spread instead."""
+        twin = copy.copy(self.driver.state)
+        twin.variables = variables
+        reader = BatchReader(twin, self.driver.preconditioner.operator)
+        if samples is None:
+            exact = jax.device_get(statistics((batch := reader.read()).energies, batch.weights))
+            return exact.mean + np.array([-1, 1]) * exact.variance**0.5
+        shape = (len(samples) + -len(samples) % jax.device_count(), 1, samples.shape[1])
+        padded: Any = np.resize(samples, shape)
+        return to_host(reader.energies_at(variables, padded))[: len(samples), 0]
 
     def hand_back(self, state: Snapshot) -> None:
         checkpoints.load(self.driver, state.driver)

@@ -1,15 +1,23 @@
 """The samples of a variational state, with their weights and local energies."""
 
-from functools import partial
+import copy
+import math
+import warnings
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import netket as nk
 
+from ngd_reblock import _trees as trees
 from ngd_reblock._machine import lapack, profile
-from ngd_reblock._vmc.batch import Batch
+from ngd_reblock._storage import leaves
+from ngd_reblock._vmc.batch import Batch, LocalEnergies
+from ngd_reblock.netket._sampling import blurring
+from ngd_reblock.netket._sampling.blurring import Blur
 from ngd_reblock.netket._sampling.connections import (
+    Connections,
     can_skip_connections,
     is_netkets,
     local_energies,
@@ -58,28 +66,73 @@ class BatchReader:
                 matrix = operator.to_sparse().tocoo()
                 self._entries = jax.device_put((matrix.row, matrix.col, matrix.data))
 
+    @cached_property
+    def blurring_operator(self) -> Any:
+        return blurring.blurring_operator(self.vstate, self.operator)
+
     @nk.utils.timing.timed
-    def read(self, *, with_energies: bool = True) -> Batch:
+    def read(self, *, with_energies: bool = True, blur: Blur | None = None) -> Batch:
         vstate = self.vstate
         if self._basis is not None:
             entries = self._entries if with_energies else None
             return _full_sum(self._basis, vstate.to_array(), entries)
+        if blur is not None:
+            return self.blurred(self.log_psi, vstate.samples, blur)[0]
         if not with_energies:
             return Batch(vstate.samples, None, None)
-        if is_netkets(vstate, self.operator, nk.operator.ContinuousOperator):
-            return Batch(vstate.samples, None, self._continuous_energies())
-        if not can_skip_connections(vstate, self.operator):
+        if not self._has_kernel:
             return Batch(vstate.samples, None, vstate.local_estimators(self.operator).data)
-        chunk_size = evaluation_chunk(vstate)
-        arguments = (self.operator, vstate.variables, vstate.samples)
-        return Batch(vstate.samples, None, local_energies(self.log_psi, chunk_size, *arguments))
+        return Batch(vstate.samples, None, self.energies_at(vstate.variables, vstate.samples))
 
-    def _continuous_energies(self) -> jax.Array:
-        """NetKet's kernel in our program, since in its own a determinant's Laplacian can hang."""
-        vstate, size = self.vstate, self.vstate.chunk_size
-        samples, shared = nk.vqs.get_local_kernel_arguments(vstate, self.operator)
-        kernel = nk.vqs.get_local_kernel(vstate, self.operator, size)
-        return _by_kernel(kernel, self.log_psi, size, vstate.variables, samples, shared)
+    def blurred(self, log_psi: Any, samples: jax.Array, blur: Blur) -> tuple[Batch, Connections]:
+        samples, chance, picks = blurring.moved(self.blurring_operator, samples, blur)
+        found = self.connections(log_psi, self.vstate.variables, samples, picks)
+        return Batch(samples, blurring.weights(found, chance), found.energy), found
+
+    def connections(self, log_psi: Any, variables: Any, samples: Any, picks: Any) -> Connections:
+        shared = (evaluation_chunk(self.vstate), self.blurring_operator, variables)
+        return local_energies(log_psi, *shared, samples, picks)
+
+    def energies_at(self, variables: Any, samples: jax.Array) -> jax.Array:
+        """The local energies of given samples, as (chain, sample), under other variables."""
+        vstate, operator, size = self.vstate, self.operator, self.vstate.chunk_size
+        if can_skip_connections(vstate, operator):
+            chunk_size = evaluation_chunk(vstate)
+            return local_energies(self.log_psi, chunk_size, operator, variables, samples)
+        twin = copy.copy(vstate)
+        if self._has_kernel:
+            # NetKet's kernel in our program, since in its own a determinant's Laplacian can hang.
+            _, shared = nk.vqs.get_local_kernel_arguments(twin, operator)
+            kernel = nk.vqs.get_local_kernel(vstate, operator, size)
+            return _by_kernel(kernel, self.log_psi, size, variables, samples, shared)
+        twin.variables = variables
+        if self._basis is not None:
+            return _full_sum(self._basis, twin.to_array(), self._entries).energies  # type: ignore
+        _fix_samples(twin, samples)
+        return twin.local_estimators(operator).data.reshape(samples.shape[:-1])
+
+    @property
+    def _has_kernel(self) -> bool:
+        is_continuous = is_netkets(self.vstate, self.operator, nk.operator.ContinuousOperator)
+        return is_continuous or can_skip_connections(self.vstate, self.operator)
+
+
+def place_chains(vstate: Any, positions: Any) -> None:
+    """Repeated or cut to fit."""
+    placed = leaves.restored(leaves.to_host(positions), None, vstate.sampler_state.σ)
+    vstate.sampler_state = vstate.sampler_state.replace(σ=placed)
+    vstate.reset()
+
+
+def _fix_samples(vstate: Any, samples: jax.Array) -> None:
+    """Chains that never move are the public way to give a state its samples."""
+    options = dict(n_chains=math.prod(samples.shape[:-1]), sweep_size=1, dtype=vstate.sampler.dtype)
+    with warnings.catch_warnings(action="ignore"):  # NetKet says that it rounds n_samples.
+        vstate.sampler = nk.sampler.MetropolisSampler(
+            vstate.hilbert, nk.sampler.rules.FixedRule(), chunk_size=vstate.chunk_size, **options
+        )
+        vstate.chain_length, vstate.n_discard_per_chain = 1, 0
+    place_chains(vstate, samples)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -95,19 +148,20 @@ def _by_kernel(
 def statistics(energies: jax.Array, weights: jax.Array | None) -> Any:
     if weights is None:
         return nk.stats.statistics(energies)
-    mean = jnp.sum(weights * energies)
-    variance = jnp.sum(weights * jnp.abs(energies - mean) ** 2)
-    return nk.stats.Stats(mean=mean, error_of_mean=0.0, variance=variance)
+    weighted = LocalEnergies(jnp.where(weights == 0, 0, energies), weights / weights.sum())
+    mean, variance = weighted.mean, weighted.variance
+    if energies.ndim == 1:  # A full sum. Samples lie chain by chain.
+        return nk.stats.Stats(mean=mean, error_of_mean=0.0, variance=variance)
+    # To first order a weighted mean has the error and the correlations of these values' plain one.
+    shares = weighted.weights * weights.size * (weighted.values - mean)
+    return nk.stats.statistics(shares).replace(mean=mean, variance=variance)
 
 
 @jax.jit
 def _full_sum(basis: jax.Array, psi: jax.Array, entries: tuple | None) -> Batch:
     weights = jnp.abs(psi) ** 2
-    # At a node log ψ has no gradient. Its weight is zero, so any other state may stand in.
-    is_node = weights == 0
-    samples = jnp.where(is_node[:, None], basis[jnp.argmax(weights)], basis)
     if entries is None:
-        return Batch(samples, weights, None)
+        return Batch(basis, weights, None)
     rows, columns, values = entries
     image = jax.ops.segment_sum(values * psi[columns], rows, len(psi))
-    return Batch(samples, weights, jnp.where(is_node, 0, image / jnp.where(is_node, 1, psi)))
+    return Batch(basis, weights, trees.ratio(image, psi))

@@ -7,11 +7,12 @@ them. Padding and the diagonal need no evaluation.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import netket as nk
+import numpy as np
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine import cores
@@ -38,58 +39,128 @@ def can_skip_connections(vstate: Any, operator: Any) -> bool:
     return is_discrete and not trees.is_traced((operator, vstate.variables))
 
 
+class Connections(NamedTuple):
+    """Sums over the x' that H connects to each sample x, with t = H(x, x') ψ(x') / ψ(x)."""
+
+    energy: jax.Array  # The local energy.
+    diagonal: jax.Array  # H(x, x).
+    number: jax.Array  # How many x' there are.
+    squares: jax.Array  # Σ |ψ(x') / ψ(x)|².
+    hopping: jax.Array  # Σ |t|.
+    neighbour: jax.Array  # One x', picked in proportion to |t|.
+    phase: jax.Array  # Its t / |t|.
+
+
 def local_energies(
-    log_psi: LogPsi, chunk_size: int, operator: Any, variables: Tree, samples: jax.Array
-) -> jax.Array:
-    """One energy for each of `samples`, with log ψ evaluated at most `chunk_size` at a time."""
+    log_psi: LogPsi,
+    chunk_size: int,
+    operator: Any,
+    variables: Tree,
+    samples: jax.Array,
+    picks: jax.Array | None = None,
+) -> Any:
+    """One energy for each of `samples`, with log ψ evaluated at most `chunk_size` at a time.
+
+    Given `picks`, a uniform random number for each sample, it gives their `Connections`.
+    """
     count, shared = math.prod(samples.shape[:-1]), (operator, variables)
     threads = min(cores.useful_threads((samples, shared)), count // _FEWEST_FOR_A_THREAD)
     if threads <= 1:
-        return _energies(log_psi, chunk_size, shared, samples)
-    pieces = cores.call_on_each(_energies, (log_psi, chunk_size), shared, _split(samples, threads))
-    return _join(pieces, samples.shape[:-1])
+        return _energies(log_psi, chunk_size, shared, (samples, picks))
+    pieces = _split((samples, picks), threads)
+    return _join(
+        cores.call_on_each(_energies, (log_psi, chunk_size), shared, pieces), samples.shape[:-1]
+    )
+
+
+def listed(operator: Any, samples: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The padded connections, their matrix elements, and which of them lead somewhere else."""
+    connected, elements = operator.get_conn_padded(samples)
+    moves = (elements != 0) & jnp.any(connected != samples[:, None], axis=-1)
+    return connected.astype(samples.dtype), elements, moves
+
+
+def picked(shares: jax.Array, picks: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The index of one entry in each row, in proportion to its share."""
+    ends = jnp.cumsum(shares, axis=1)
+    return jnp.arange(len(ends)), jnp.argmax(ends > picks[:, None] * ends[:, -1:], axis=1)
+
+
+def map_samples(function: Callable, points: tuple, shared: Tree, group: int) -> Tree:
+    """`function(shared, *points)` on flat groups of each device's own samples."""
+
+    def on_device(own: tuple, shared: Tree) -> Tree:
+        found = map_chunks(lambda chunk: function(shared, *chunk), _flat(own), group)
+        return _shaped(found, own[0].shape[:-1])
+
+    return Devices.holding(points).run(on_device, points, shared, keep=True)
+
+
+def group_size(operator: Any, chunk_size: int) -> int:
+    return max(1, _CHUNKS_IN_A_GROUP * chunk_size // (operator.max_conn_size + 1))
+
+
+def _flat(points: tuple) -> tuple:
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, points[0].ndim - 1), points)
+
+
+def _shaped(found: Tree, shape: tuple[int, ...]) -> Tree:
+    return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(*shape, *x.shape[1:]), found)
 
 
 @partial(jax.jit, static_argnums=1)
-def _split(samples: jax.Array, count: int) -> list[jax.Array]:
-    flat = samples.reshape(-1, samples.shape[-1])
-    return jnp.split(jnp.pad(flat, [(0, -len(flat) % count), (0, 0)], mode="edge"), count)
+def _split(points: tuple, count: int) -> list[tuple]:
+    size = math.prod(points[0].shape[:-1])
+    index = np.minimum(np.arange(size + -size % count), size - 1).reshape(count, -1)
+    return [jax.tree.map(lambda x, own=own: x[own], _flat(points)) for own in index]
 
 
 @partial(jax.jit, static_argnums=1)
-def _join(pieces: list[jax.Array], shape: tuple[int, ...]) -> jax.Array:
-    return jnp.concatenate(pieces)[: math.prod(shape)].reshape(shape)
+def _join(pieces: list, shape: tuple[int, ...]) -> Tree:
+    return _shaped(jax.tree.map(lambda *x: jnp.concatenate(x), *pieces), shape)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _energies(log_psi: LogPsi, most: int, shared: tuple, samples: jax.Array) -> jax.Array:
-    operator, variables = shared
+def _energies(log_psi: LogPsi, most: int, shared: tuple, points: tuple) -> Any:
+    chunk_size = model_chunk(log_psi, shared[1], points[0], most)
+    of_group = partial(_of_group, log_psi, chunk_size)
+    return map_samples(of_group, points, shared, group_size(shared[0], chunk_size))
+
+
+def model_chunk(log_psi: LogPsi, variables: Tree, samples: jax.Array, most: int) -> int:
+    """How many configurations to evaluate at a time."""
     one = jax.ShapeDtypeStruct((1, samples.shape[-1]), samples.dtype)
     weights = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(variables["params"]))
-    chunk_size = chunk_for(working_bytes(partial(log_psi, variables), one), weights, most)
-    group = max(1, _CHUNKS_IN_A_GROUP * chunk_size // (operator.max_conn_size + 1))
-
-    def on_device(own: jax.Array, shared: tuple) -> jax.Array:
-        of_group = partial(_of_group, log_psi, chunk_size, *shared)
-        return map_chunks(of_group, own.reshape(-1, own.shape[-1]), group).reshape(own.shape[:-1])
-
-    return Devices.holding(samples).run(on_device, samples, shared, keep=True)
+    return chunk_for(working_bytes(partial(log_psi, variables), one), weights, most)
 
 
 def _of_group(
-    log_psi: LogPsi, chunk_size: int, operator: Any, variables: Tree, samples: jax.Array
-) -> jax.Array:
-    connected, elements = operator.get_conn_padded(samples)
-    moves = (elements != 0) & jnp.any(connected != samples[:, None], axis=-1)
-    candidates = jnp.concatenate([samples[:, None], connected.astype(samples.dtype)], axis=1)
+    log_psi: LogPsi, chunk_size: int, shared: tuple, samples: jax.Array, picks: jax.Array | None
+) -> Any:
+    operator, variables = shared
+    connected, elements, moves = listed(operator, samples)
     needed = jnp.pad(moves, [(0, 0), (1, 0)], constant_values=True)
     logs = _where_needed(
         with_patches(partial(log_psi, variables)),
-        candidates.reshape(needed.size, -1),
+        jnp.concatenate([samples[:, None], connected], axis=1).reshape(needed.size, -1),
         needed.reshape(-1),
         min(chunk_size, needed.size),
     ).reshape(needed.shape)
-    return jnp.sum(elements * jnp.exp(jnp.where(moves, logs[:, 1:] - logs[:, :1], 0)), axis=1)
+    if picks is None:
+        return jnp.sum(elements * jnp.exp(jnp.where(moves, logs[:, 1:] - logs[:, :1], 0)), axis=1)
+
+    # A blurred sample may lie on a node. A floor under |ψ| gives the limit, with no overflow.
+    logs = logs.astype(jnp.result_type(logs, float))
+    highest = jnp.max(jnp.where(needed, logs.real, -jnp.inf), axis=1, keepdims=True)
+    floor = jnp.nan_to_num(highest - math.log(jnp.finfo(float).max) / 4, neginf=0)
+    own = jnp.where(logs[:, :1].real < floor, floor, logs[:, :1])
+    ratios = jnp.where(moves, jnp.exp(logs[:, 1:] - own), 0)
+    hops, diagonal = elements * ratios, jnp.sum(jnp.where(moves, 0, elements), axis=1)
+    index = picked(sizes := jnp.abs(hops), picks)
+    sums = (moves.sum(1), jnp.sum((ratios * ratios.conj()).real, axis=1), sizes.sum(1))
+    return Connections(
+        diagonal + hops.sum(1), diagonal.real, *sums, connected[index], jnp.sign(hops[index])
+    )
 
 
 def _where_needed(function: Any, inputs: jax.Array, needed: jax.Array, chunk: int) -> jax.Array:

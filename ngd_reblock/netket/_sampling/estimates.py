@@ -1,8 +1,10 @@
 """What local energies say of a ground-state run: its result, its error bar and its trend."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+
+from ngd_reblock._vmc.batch import ROUNDINGS
 
 _CLEAR = 3.0  # Standard errors.
 _ENERGY_FALL = 0.1  # Of the local energies' spread. A decaying rate alone gains less than this.
@@ -27,23 +29,34 @@ class Estimate(float):
         return float(self)
 
 
-class Measurement(NamedTuple):
-    energy: Estimate
-    is_stuck: bool
-
-
-def measure(energies: np.ndarray, has_moved: np.ndarray) -> Measurement:
-    """From local energies as (chain, sample), and whether each chain ever changed.
+def weighted_mean(values: np.ndarray, weights: Any = 1.0) -> tuple[Any, float, float]:
+    """The mean, its standard error and the variance, of values with the axes (chain, sample).
 
     Chains are independent, so the scatter of their means gives an error bar that holds however
     correlated each one's samples are.
     """
-    means = energies.real.mean(axis=1) if len(energies) > 1 else energies.real[0]
-    energy = Estimate.of(means.mean(), means.std(ddof=1) / len(means) ** 0.5, energies.var())
-    # An eigenstate's energy is right whatever the chains do, and its variance is all rounding.
-    is_exact = energy.variance**0.5 <= 100 * np.finfo(energies.dtype).eps * abs(energy)
-    are_apart = len(energies) > 1 and means.var() > _MOST_BETWEEN_CHAINS * energy.variance
-    return Measurement(energy, not is_exact and bool(are_apart or has_moved.mean() < 0.5))
+    mean, shares = _shares(values, weights)
+    variance = np.average(abs(values - mean) ** 2, weights=weights * np.ones(values.shape))
+    return mean, shares.mean(axis=1).std(ddof=1) / len(shares) ** 0.5, variance
+
+
+def are_apart(energies: np.ndarray, weights: Any = 1.0) -> bool:
+    """Whether each chain keeps to energies of its own."""
+    mean, shares = _shares(energies, weights)
+    if energies.shape[1] == 1 or _is_rounding(shares.var(), mean):
+        return False
+    return bool(shares.real.mean(axis=1).var() > _MOST_BETWEEN_CHAINS * shares.var())
+
+
+def _shares(values: np.ndarray, weights: Any) -> tuple[Any, np.ndarray]:
+    """The weighted mean, and values whose plain mean has the same error to first order."""
+    weights = np.broadcast_to(weights / np.mean(weights), values.shape)
+    mean = np.mean(weights * values)
+    return mean, weights * (values - mean)
+
+
+def _is_rounding(variance: Any, energy: Any) -> bool:
+    return variance**0.5 <= ROUNDINGS * np.finfo(np.result_type(energy)).eps * abs(energy)
 
 
 def is_falling(energies: np.ndarray, errors: np.ndarray, variances: np.ndarray) -> bool:
@@ -60,8 +73,8 @@ def is_falling(energies: np.ndarray, errors: np.ndarray, variances: np.ndarray) 
     variance = np.median(variances[after])
     noise = np.nan_to_num(np.median(errors[after])) * (2 / quarter) ** 0.5
     fall = np.median(energies[before]) - np.median(energies[after])
-    if variance**0.5 <= np.finfo(float).eps ** 0.5 * abs(energies[after[-1]]):
-        return False  # The energy's error is of the order of the variance, and so is rounding.
+    if _is_rounding(variance, energies[after[-1]]):
+        return False
     return bool(
         fall > max(_CLEAR * noise, _ENERGY_FALL * variance**0.5)
         or variance < _VARIANCE_FALL * np.median(variances[before])

@@ -13,14 +13,19 @@ import netket as nk
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine import profile
-from ngd_reblock._machine.chunks import chunk_for, map_chunks
+from ngd_reblock._machine.chunks import map_chunks
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._run.troubles import Troubles
-from ngd_reblock._tracing.rewriting import in_single, multiplications, working_bytes
+from ngd_reblock._tracing.rewriting import in_single, multiplications
 from ngd_reblock._trees import Tree
-from ngd_reblock._vmc.batch import Batch
+from ngd_reblock._vmc.batch import Batch, LocalEnergies
 from ngd_reblock.netket._sampling.batches import BatchReader, evaluation_chunk
-from ngd_reblock.netket._sampling.connections import can_skip_connections, local_energies
+from ngd_reblock.netket._sampling.blurring import Blur
+from ngd_reblock.netket._sampling.connections import (
+    can_skip_connections,
+    local_energies,
+    model_chunk,
+)
 from ngd_reblock.netket._wavefunction import LogPsi
 
 _CHECKED_SAMPLES = 8
@@ -50,10 +55,8 @@ class _Machine:
 
     def __call__(self, variables: Tree, samples: jax.Array) -> jax.Array:
         def on_device(own: jax.Array, variables: Tree) -> jax.Array:
-            function = partial(self.log_psi, variables)
-            weights = sum(leaf.nbytes for leaf in jax.tree.leaves(variables["params"]))
-            size = chunk_for(working_bytes(function, own[:1]), weights, self.most)
-            return map_chunks(function, own, size)
+            size = model_chunk(self.log_psi, variables, own, self.most)
+            return map_chunks(partial(self.log_psi, variables), own, size)
 
         return Devices.holding(samples).run(on_device, samples, variables, keep=True)
 
@@ -67,29 +70,29 @@ class MixedReader:
         self._troubles = Troubles()
         self.precision: str | None = None
 
-    def read(self, *, resample: bool = False) -> Batch:
+    def read(self, *, resample: bool = False, blur: Blur | None = None) -> Batch:
         """With `resample` the chains move on first, and the state is left with no samples."""
         self.precision = None
         if self._wanted is False or not self._is_suited:
-            return self.reader.read()
+            return self.reader.read(blur=blur)
         vstate = self.reader.vstate
         resample = resample and type(vstate.sampler) is nk.sampler.MetropolisSampler
         chains = vstate.sampler_state
         samples, chains = self._sample() if resample else (vstate.samples, chains)
-        energies = self._energies(self._single, samples)
-        exact = self._energies(self.reader.log_psi, _few(samples))
-        if jax.device_get(_is_safe(energies, exact)):
+        batch = self._narrowed(samples, blur)
+        exact = self.reader.energies_at(vstate.variables, _few(batch.samples))
+        if jax.device_get(_is_safe(batch, exact)):
             if resample:
                 vstate.sampler_state = chains
             self.precision = "float32"
-            return Batch(samples, None, energies)
+            return batch
         self._troubles.warn(
             "In float32 the local energies overflowed, or had rounding near their spread,",
             "such steps are taken again in float64. If that is now every step, "
             "mixed_precision=False saves the first try.",
             UserWarning,
         )
-        return self.reader.read()
+        return self.reader.read(blur=blur)
 
     @cached_property
     def _is_suited(self) -> bool:
@@ -100,10 +103,23 @@ class MixedReader:
         work = multiplications(partial(self.reader.log_psi, vstate.variables), one)
         return bool(self._wanted) or work >= profile.current().least_for_float32
 
-    def _energies(self, log_psi: Any, samples: jax.Array) -> jax.Array:
+    def energies_at(self, variables: Tree, batch: Batch) -> jax.Array:
+        """Of the last batch under other variables, by the program that was compiled for it."""
+        log_psi, reader = self._single if self.precision else self.reader.log_psi, self.reader
+        if batch.weights is not None and reader.blurring_operator is not None:
+            picks = jnp.zeros_like(batch.weights, jnp.float32)
+            return reader.connections(log_psi, variables, batch.samples, picks).energy
+        if not self.precision:
+            return reader.energies_at(variables, batch.samples)
+        chunk_size = evaluation_chunk(reader.vstate)
+        return local_energies(log_psi, chunk_size, reader.operator, variables, batch.samples)
+
+    def _narrowed(self, samples: jax.Array, blur: Blur | None) -> Batch:
         vstate = self.reader.vstate
-        shared = (self.reader.operator, vstate.variables)
-        return local_energies(log_psi, evaluation_chunk(vstate), *shared, samples)
+        if blur is not None:
+            return self.reader.blurred(self._single, samples, blur)[0]
+        shared = (evaluation_chunk(vstate), self.reader.operator, vstate.variables)
+        return Batch(samples, None, local_energies(self._single, *shared, samples))
 
     def _sample(self) -> tuple[jax.Array, Any]:
         vstate = self.reader.vstate
@@ -123,8 +139,12 @@ def _few(by_chain: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _is_safe(energies: jax.Array, exact: jax.Array) -> jax.Array:
-    rounding = jnp.sqrt(jnp.mean(jnp.abs(_few(energies) - exact) ** 2))
+def _is_safe(batch: Batch, exact: jax.Array) -> jax.Array:
+    assert batch.energies is not None
+    weights = jnp.ones(batch.energies.shape) if batch.weights is None else batch.weights
+    errors = _few(batch.energies) - exact
+    rounding = jnp.sqrt(jnp.mean(_few(weights) * jnp.abs(errors) ** 2))
     # The mean deviation, since rounding may itself make an outlier.
-    spread = jnp.mean(jnp.abs(energies - energies.mean()))
-    return trees.all_finite(energies) & (rounding <= _MOST_ROUNDING * spread)
+    mean = LocalEnergies(batch.energies, weights / weights.sum()).mean
+    spread = jnp.mean(jnp.sqrt(weights) * jnp.abs(batch.energies - mean))
+    return trees.all_finite(batch.energies) & (rounding <= _MOST_ROUNDING * spread)
