@@ -61,7 +61,7 @@ CASES = {
     "transformer": Case(Transformer(), 1024, (FLY, FLY + SINGLE, RELEASE, DRIVER)),
     "resnet": Case(ResNet(), 1024, (ONE_BY_ONE, ONE_BY_ONE + SINGLE, RELEASE, DRIVER)),
     "small_batch": Case(Transformer(), 256, (FLY, KERNEL, RELEASE, DRIVER)),
-    "narrow": Case(ResNet(6, 2, 16), 1024, (ONE_BY_ONE, RELEASE, DRIVER)),
+    "narrow": Case(ResNet(6, 4, 16), 1024, (ONE_BY_ONE, RELEASE, DRIVER)),
     "4096": Case(Transformer(), 4096, (FLY, RELEASE, DRIVER)),
     "16384": Case(Transformer(), 16384, (DRIVER,)),
 }
@@ -71,7 +71,7 @@ QUICK = Case(Transformer(4, 2, 48, 4), 128, (FLY, FLY + SINGLE, RELEASE, DRIVER,
 def at_netkets_best(state):
     nk.config.netket_experimental_packed_kernel = True  # It nearly halves NetKet's evaluations.
     if jax.default_backend() == "cpu":  # The fastest chunks from 16 up, which stay in the cache.
-        state.chunk_size = 64 if state.model == ResNet() else 128
+        state.chunk_size = 64 if isinstance(state.model, ResNet) else 128
         if state.sampler.n_chains > state.chunk_size:
             state.sampler = state.sampler.replace(chunk_size=state.chunk_size)
 

@@ -86,21 +86,25 @@ class Frozen:
         return Frozen(_first_equal(program), self.constants)
 
 
-def sized_jit(function: Callable, entries: int, static: int = 0) -> Callable:
+def sized_jit(function: Callable, entries: float, static: int = 0) -> Callable:
     """`jax.jit` for a call that is never traced, on a problem whose Jacobian has so many entries.
 
     The first `static` arguments are static. A small problem is compiled with less optimisation.
     """
-    return _jit(function, static, entries < profile.current().least_to_optimise)
+    return _jit(function, static, is_small(entries))
+
+
+def is_small(entries: float) -> bool:
+    return entries < profile.current().least_to_optimise
 
 
 @cache
-def _jit(function: Callable, static: int, is_small: bool) -> Callable:
+def _jit(function: Callable, static: int, is_quick: bool) -> Callable:
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if version("jaxlib").startswith("0.10."):  # Later releases have only the newer emitters.
         options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(
-        function, static_argnums=range(static), compiler_options=options if is_small else None
+        function, static_argnums=range(static), compiler_options=options if is_quick else None
     )
 
 

@@ -100,17 +100,6 @@ class RateControl(NamedTuple):
         new = dict(rate=rate, step_size=rate * decay, length=share * wanted, ceiling=ceiling)
         return self._replace(**new, shortened=share < 1), share
 
-    def gentler(self, before: LocalEnergies, after: jax.Array) -> tuple["RateControl", jax.Array]:
-        """For the first step, given its samples' local energies `after` it. Also the share kept.
-
-        A step of length ℓ changes them by about ℓ·Δ, where Δ is the energy of what it adds to the
-        state. A rate above 1 / (2Δ) would overshoot, which spoils a state that is already good.
-        """
-        change = before._replace(values=jnp.where(before.weights > 0, after - before.values, 0))
-        share = jnp.fmin(self.length / (2 * self.rate * jnp.sqrt(change.variance)), 1)
-        cut = {name: share * getattr(self, name) for name in ("rate", "step_size", "length")}
-        return self._replace(**cut), share
-
 
 def overlap(image: jax.Array, energies: LocalEnergies) -> jax.Array:
     """ρ, from A x. The energies are unclipped, or clipping would hide a growing instability."""

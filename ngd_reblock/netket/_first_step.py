@@ -1,29 +1,53 @@
-"""The first automatic rate, from a trial of the first step on its own samples."""
+"""The first automatic rate, from trials of the first step on its own samples.
 
-from dataclasses import replace
+A step of length ℓ changes the local energies by about ℓ·Δ, where Δ is the energy of what it adds to
+the state. A rate above 1 / (2Δ) overshoots, which spoils a state that is already good. We take half
+of that, since a trial cannot see the harm beyond its samples. Each trial is aimed at the change
+that the last one made, so Δ rises towards the highest that steps can excite.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine.compiling import sized_jit
-from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch, LocalEnergies
 from ngd_reblock._vmc.control import RateControl
 from ngd_reblock._vmc.direction import Direction
 from ngd_reblock.netket._sampling.precision import MixedReader
 from ngd_reblock.netket._wavefunction import flat
 
+Solve = Callable[[Batch, RateControl], tuple[Direction, Any]]
 
-def shortened(
-    mixed: MixedReader, batch: Batch, direction: Direction, control: RateControl
-) -> tuple[Direction, RateControl]:
-    variables = mixed.reader.vstate.variables
-    moved = sized_jit(trees.subtract, 0)(variables["params"], direction.update)
-    after = mixed.energies_at({**variables, "params": moved}, batch)
-    update, control = sized_jit(_shortened, 0)(batch, after, direction.update, control)
-    return replace(direction, update=update), control
+_TRIALS = (
+    3  # The first has a high shift and so a smooth direction. The others are power iterations.
+)
 
 
-def _shortened(batch: Batch, after: jax.Array, update: Tree, control: RateControl) -> tuple:
-    control, share = control.gentler(LocalEnergies.of(flat(batch)), after.reshape(-1))
-    return trees.scale(share, update), control
+def with_first_rate(
+    solve: Solve, mixed: MixedReader, batch: Batch, control: RateControl
+) -> RateControl:
+    variables, aim = mixed.reader.vstate.variables, batch
+    for _ in range(_TRIALS):
+        direction, taken = solve(aim, control)
+        moved = sized_jit(trees.subtract, 0)(variables["params"], direction.update)
+        after = mixed.energies_at({**variables, "params": moved}, batch)
+        change, rate = sized_jit(_judged, 0)(batch, after, taken)
+        aim, control = batch._replace(energies=change), control._replace(rate=rate)
+    return control
+
+
+def _judged(batch: Batch, after: jax.Array, taken: RateControl) -> tuple[jax.Array, jax.Array]:
+    """The change of the local energies, scaled to their own spread, and the rate that it allows."""
+    assert batch.energies is not None
+    change = after - batch.energies
+    own, spread = (
+        jnp.sqrt(LocalEnergies.of(flat(batch._replace(energies=values))).variance)
+        for values in (batch.energies, change)
+    )
+    is_known = (taken.length > 0) & (spread > 0) & jnp.isfinite(spread)
+    rate = jnp.where(is_known, jnp.minimum(taken.length / (4 * spread), taken.rate), taken.rate)
+    return jnp.where(is_known, change * own / spread, batch.energies), rate.astype(taken.rate.dtype)

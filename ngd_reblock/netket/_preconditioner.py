@@ -14,6 +14,7 @@ from flax import serialization
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
+from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._run.troubles import Troubles
 from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._solvers.problem import Accuracy, Plan, Settings
@@ -26,7 +27,7 @@ from ngd_reblock._vmc.direction import Direction, Hyperparameters
 from ngd_reblock._vmc.step import UNDONE
 from ngd_reblock.netket._born import BornRows, streamed_direction
 from ngd_reblock.netket._cached import evaluation_behind, plain
-from ngd_reblock.netket._first_step import shortened
+from ngd_reblock.netket._first_step import with_first_rate
 from ngd_reblock.netket._gradient import GradientCheck
 from ngd_reblock.netket._retries import with_retries
 from ngd_reblock.netket._sampling.batches import (
@@ -199,26 +200,20 @@ class ReBlocK:
             can_blur = steering.blur and reader.blurring_operator is not None
             blur = Blur(steering.blur, (self._seed, step or 0)) if can_blur else None
             batch, gradient = self._mixed.read(resample=steering.resample, blur=blur), None
-            energy = statistics(batch.energies, batch.weights)
+            energy = sized_jit(statistics, 0)(batch.energies, batch.weights)
             if blur is not None:
                 batch = without_nodes(batch, self._mixed.precision)
         else:
             energy, gradient = vstate.expect_and_grad(reader.operator)
             batch = reader.read(with_energies=False)
 
-        def solve(control: RateControl | None) -> tuple[Direction, Any]:
+        def solve(batch: Batch, control: RateControl | None) -> tuple[Direction, Any]:
             return self._step(vstate, batch, gradient, step, steering._replace(control=control))
 
-        direction, control = solve(steering.control)
-        is_undone = False
-        if steering.control is not None and control is not None:
-            old, new = jax.device_get((steering.control, control))
-            is_undone = new.undone > old.undone
-            if old.rate == 0 < new.rate:
-                # The shift follows the rate, so the first trial's direction is too smooth.
-                trial = shortened(self._mixed, batch, direction, control)[1]
-                again = solve(steering.control._replace(rate=trial.rate))
-                direction, control = shortened(self._mixed, batch, *again)
+        if (old := steering.control) is not None and jax.device_get(old.rate) == 0:
+            old = with_first_rate(solve, self._mixed, batch, old)
+        direction, control = solve(batch, old)
+        is_undone = old is not None and np.greater(*jax.device_get((control.undone, old.undone)))
         return energy, self._keep(direction, self._mixed.precision, is_undone), control
 
     def mode_for(self, vstate: Any) -> str:

@@ -5,7 +5,7 @@ import math
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import flax.linen as nn
@@ -19,6 +19,7 @@ from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._solvers.problem import Settings
+from ngd_reblock._tracing.rewriting import working_bytes
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import MODES, Batch
 from ngd_reblock._vmc.control import RateControl
@@ -35,6 +36,16 @@ class LogPsi:
     def __init__(self, vstate: Any) -> None:
         self._template = copy.copy(vstate)
         self._key = _model_key(vstate) or id(self)
+
+    @cached_property
+    def size(self) -> int:
+        """The parameters, or for a model that shares them, the numbers that one sample needs."""
+        state = self._template
+        one = jax.ShapeDtypeStruct(
+            (1, state.hilbert.size), getattr(getattr(state, "sampler", None), "dtype", float)
+        )
+        needed = working_bytes(partial(self, state.variables), one) // 8
+        return max(state.n_parameters, needed)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -87,7 +98,7 @@ class Wavefunction:
         self, settings: Settings, variables: Tree, batch: Batch, **keywords: Any
     ) -> tuple[Direction, RateControl | None]:
         """`sr_step` as one program, on samples that may lie chain by chain."""
-        entries = optax.tree.size(variables["params"]) * math.prod(batch.samples.shape[:-1])
+        entries = self.log_psi.size * math.prod(batch.samples.shape[:-1])
         compiled = sized_jit(Wavefunction._step, entries, static=2)
         return compiled(self, settings, variables, batch, **keywords)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ngd_reblock.netket._sampling.estimates import is_falling, measure
+from ngd_reblock.netket._sampling.estimates import are_apart, is_falling, weighted_mean
 
 
 def chains(seed, memory, length=16):
@@ -15,14 +15,18 @@ def chains(seed, memory, length=16):
 
 @pytest.mark.parametrize("memory", [0.0, 0.7])
 def test_the_error_bar_holds_for_correlated_samples(memory):
-    found = [measure(chains(seed, memory), np.ones(64)) for seed in range(200)]
-    assert 0.85 < np.std([energy / energy.error_of_mean for energy, _ in found]) < 1.15
-    assert not any(is_stuck for _, is_stuck in found)
+    def in_error_bars(seed):
+        values = chains(seed, memory)
+        mean, error, _ = weighted_mean(values, 1 + chains(seed + 999, memory) ** 2)
+        assert not are_apart(values)
+        return mean / error
+
+    assert 0.85 < np.std([in_error_bars(seed) for seed in range(200)]) < 1.15
 
 
 def test_chains_that_keep_to_their_own_energies_are_stuck_unless_the_state_is_exact():
-    assert measure(chains(0, 0.99), np.ones(64)).is_stuck
-    assert not measure(np.full((64, 8), -3.0), np.zeros(64)).is_stuck
+    assert are_apart(chains(0, 0.99))
+    assert not are_apart(np.full((64, 8), -3.0) + 1e-15 * chains(0, 0.99, 8))
 
 
 def test_a_trend_in_the_energy_or_the_variance_is_told_from_noise():

@@ -34,7 +34,7 @@ def test_sr_gives_vmc_srs_step_and_the_automatic_drivers():
         return state.model.apply({"params": params}, x)
 
     theirs = nk.driver.VMC_SR(H, SGD, variational_state=spins()[1], diag_shift=0.01)
-    automatic = VMC_ReBlocK(H, variational_state=spins()[1])
+    automatic = VMC_ReBlocK(H, variational_state=spins()[1], blur=0)
     for tx, driver in ((rb.sr(0.01, clip=None), theirs), (rb.sr(), automatic)):
         batch = dict(log_psi=log_psi, samples=state.samples, local_energies=energies)
         updates, _ = tx.update(None, tx.init(params), params, **batch)
@@ -62,7 +62,8 @@ def test_a_full_sum_says_whether_it_was_still_falling():
     poor = nk.vqs.FullSumState(SPINS, MLP(10), seed=0)
     # A real, positive state cannot have the signs of a frustrated one.
     frustrated = nk.operator.Heisenberg(SPINS, CHAIN, sign_rule=False)
-    level, _ = run(200, lambda: (frustrated.to_jax_operator(), poor))
+    with pytest.warns(RuntimeWarning, match="levelled off far"):
+        level, _ = run(200, lambda: (frustrated.to_jax_operator(), poor))
     assert not level.falling and "hardly help" in str(level)
 
 

@@ -162,13 +162,13 @@ def test_one_outlier_shortens_its_own_step_and_leaves_the_rate():
 
 def test_a_variance_that_stays_high_gives_a_shift_of_one_discrete_configurations_share():
     (tx, step), places = automatic(100), np.round(normal(3, 128, 5))
-    for kinds, dtype in ((128, int), (16, int), (128, float)):
-        samples = places.astype(dtype)
+    lattices = ((128, places.astype(int)), (16, places.astype(int)), (128, places / 2))
+    for kinds, samples in (*lattices, (128, continuum := places + 0.1)):
         state, drawn = tx.init(START), np.arange(128) % kinds
         for _ in range(2):
             state = step(START, state, samples[drawn], normal(4, 128)[drawn])[1]
         shift = state.control.diag_shift
-        assert shift == pytest.approx(1 / kinds) if dtype is int else shift > 1.5 / kinds
+        assert shift > 1.5 / kinds if samples is continuum else shift == pytest.approx(1 / kinds)
 
 
 def test_nan_at_the_start_gives_a_status_and_an_eigenstate_no_step():
@@ -231,3 +231,32 @@ def test_misuse_is_named(changes, message):
     tx, arguments = rb.sr(), dict(log_psi=mlp, samples=SAMPLES, local_energies=ENERGIES)
     with pytest.raises((ValueError, TypeError), match=message):
         tx.update(None, tx.init(PARAMS), PARAMS, **arguments | changes)
+
+
+def gaussian(params, x):
+    return -params * x**2 / 2
+
+
+def first_update(samples, energies, log_psi=gaussian, weights=None):
+    tx, params = rb.sr(clip=None), jnp.array(1.0)
+    batch = dict(log_psi=log_psi, samples=samples, local_energies=energies, weights=weights)
+    return tx.update(None, tx.init(params), params, **batch)
+
+
+@pytest.mark.parametrize("energy", [0.5, -1e7 / 3])
+def test_an_eigenstate_stays_though_its_mean_energy_is_rounded(energy):
+    samples = jax.random.normal(jax.random.key(0), (1000,))
+    update, state = first_update(samples, energy * (1 + 2e-16 * samples))
+    assert update == 0 and state.status == rb.Status.OK
+
+
+def test_a_node_with_no_weight_changes_nothing():
+    def log_psi(params, x):
+        return jnp.log(jnp.abs(x * jnp.exp(gaussian(params, x))))
+
+    x = jnp.linspace(-4, 4, 41).at[20].set(0)
+    found, expected = (
+        first_update(x, 3 - x**2, log_psi, jnp.exp(2 * log_psi(1.0, x)))[0]
+        for x in (x, jnp.delete(x, 20))
+    )
+    assert float(found) == pytest.approx(float(expected), rel=1e-9) and found < 0

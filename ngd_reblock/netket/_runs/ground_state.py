@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from ngd_reblock import _checks as checks
+from ngd_reblock._machine.compiling import is_small
 from ngd_reblock._run.loop import Loop, as_history
 from ngd_reblock._status import Status
 from ngd_reblock._storage.leaves import to_host
@@ -72,6 +73,9 @@ def ground_state(
     _check_problem(hamiltonian, vstate)
     if learning_rate is not None:
         settings["optimizer"] = optax.sgd(learning_rate)
+    is_open = settings.keys().isdisjoint(("route", "rows"))
+    if is_open and is_small(vstate.n_parameters * getattr(vstate, "n_samples", math.inf)):
+        settings.setdefault("dense", True)  # Factors would take longer to compile than they save.
     walkers = Walkers(vstate)
     driver = VMC_ReBlocK(hamiltonian, variational_state=walkers.state, steps=steps, **settings)
     hamiltonian, training = (

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import netket as nk
+import numpy as np
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine import lapack, profile
@@ -89,7 +90,10 @@ class BatchReader:
         found = self.connections(log_psi, self.vstate.variables, samples, picks)
         return Batch(samples, blurring.weights(found, chance), found.energy), found
 
-    def connections(self, log_psi: Any, variables: Any, samples: Any, picks: Any) -> Connections:
+    def connections(
+        self, log_psi: Any, variables: Any, samples: Any, picks: Any = None
+    ) -> Connections:
+        picks = jax.device_put(np.zeros(samples.shape[:-1]) if picks is None else picks)
         shared = (evaluation_chunk(self.vstate), self.blurring_operator, variables)
         return local_energies(log_psi, *shared, samples, picks)
 

@@ -45,10 +45,11 @@ def blurring_operator(vstate: Any, operator: Any) -> Any:
         return None
 
 
-def moved(operator: Any, samples: jax.Array, blur: Blur) -> tuple[jax.Array, jax.Array, jax.Array]:
+def moved(operator: Any, samples: jax.Array, blur: Blur) -> tuple[jax.Array, jax.Array, np.ndarray]:
     """The blurred samples, the chance p, and an unused uniform random number for each sample."""
-    random = np.random.default_rng(blur.seed).random((*samples.shape[:-1], 3), np.float32)
-    return sized_jit(_moved, samples.size)(operator, samples, *jax.device_put((random, blur.share)))
+    *used, spare = np.random.default_rng(blur.seed).random((3, *samples.shape[:-1]))
+    random, share = jax.device_put((used, blur.share))
+    return *sized_jit(_moved, samples.size)(operator, samples, random, share), spare
 
 
 @jax.jit
@@ -64,16 +65,16 @@ def without_nodes(batch: Batch, precision: str | None) -> Batch:
     return batch._replace(weights=jnp.where(is_node, 0, batch.weights))
 
 
-def _moved(operator: Any, samples: jax.Array, random: jax.Array, share: jax.Array) -> tuple:
+def _moved(operator: Any, samples: jax.Array, random: list, share: jax.Array) -> tuple:
     def any_neighbour(operator: Any, samples: jax.Array, picks: jax.Array) -> tuple:
         connected, _, moves = connections.listed(operator, samples)
         return connected[connections.picked(moves.astype(float), picks)], moves.sum(1)
 
     group = connections.group_size(operator, profile.current().evaluations)
-    points = (samples, random[..., 0])
+    points = (samples, random[0])
     neighbours, numbers = connections.map_samples(any_neighbour, points, operator, group)
     # A sample with the most connections must still have a chance to stay, which bounds the weights.
     most = (1 + share) / 2 / max(operator.max_conn_size, 1)
     chance = jnp.minimum(share / jnp.maximum(numbers.astype(float).mean(), 1), most)
-    is_moved = random[..., 1] < chance * numbers
-    return jnp.where(is_moved[..., None], neighbours, samples), chance, random[..., 2]
+    is_moved = random[1] < chance * numbers
+    return jnp.where(is_moved[..., None], neighbours, samples), chance

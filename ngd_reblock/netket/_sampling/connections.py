@@ -17,6 +17,7 @@ import numpy as np
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine import cores
 from ngd_reblock._machine.chunks import chunk_for, map_chunks
+from ngd_reblock._machine.compiling import is_small, sized_jit
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._tracing.rewriting import with_patches, working_bytes
 from ngd_reblock._trees import Tree
@@ -64,12 +65,15 @@ def local_energies(
     Given `picks`, a uniform random number for each sample, it gives their `Connections`.
     """
     count, shared = math.prod(samples.shape[:-1]), (operator, variables)
-    threads = min(cores.useful_threads((samples, shared)), count // _FEWEST_FOR_A_THREAD)
+    entries = count * getattr(log_psi, "size", math.inf)
+    compiled, threads = sized_jit(_energies, entries, static=2), 1
+    if not is_small(entries):
+        threads = min(cores.useful_threads((samples, shared)), count // _FEWEST_FOR_A_THREAD)
     if threads <= 1:
-        return _energies(log_psi, chunk_size, shared, (samples, picks))
+        return compiled(log_psi, chunk_size, shared, (samples, picks))
     pieces = _split((samples, picks), threads)
     return _join(
-        cores.call_on_each(_energies, (log_psi, chunk_size), shared, pieces), samples.shape[:-1]
+        cores.call_on_each(compiled, (log_psi, chunk_size), shared, pieces), samples.shape[:-1]
     )
 
 
@@ -83,7 +87,8 @@ def listed(operator: Any, samples: jax.Array) -> tuple[jax.Array, jax.Array, jax
 def picked(shares: jax.Array, picks: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The index of one entry in each row, in proportion to its share."""
     ends = jnp.cumsum(shares, axis=1)
-    return jnp.arange(len(ends)), jnp.argmax(ends > picks[:, None] * ends[:, -1:], axis=1)
+    is_past = (shares > 0) & (ends >= picks[:, None] * ends[:, -1:])
+    return jnp.arange(len(ends)), jnp.argmax(is_past, axis=1)
 
 
 def map_samples(function: Callable, points: tuple, shared: Tree, group: int) -> Tree:
@@ -120,7 +125,6 @@ def _join(pieces: list, shape: tuple[int, ...]) -> Tree:
     return _shaped(jax.tree.map(lambda *x: jnp.concatenate(x), *pieces), shape)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _energies(log_psi: LogPsi, most: int, shared: tuple, points: tuple) -> Any:
     chunk_size = model_chunk(log_psi, shared[1], points[0], most)
     of_group = partial(_of_group, log_psi, chunk_size)

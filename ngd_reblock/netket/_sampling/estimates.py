@@ -41,11 +41,12 @@ def weighted_mean(values: np.ndarray, weights: Any = 1.0) -> tuple[Any, float, f
 
 
 def are_apart(energies: np.ndarray, weights: Any = 1.0) -> bool:
-    """Whether each chain keeps to energies of its own."""
-    mean, shares = _shares(energies, weights)
+    """Whether each chain keeps to energies of its own, from its first sample to its last."""
+    mean, shares = _shares(energies.real, weights)
     if energies.shape[1] == 1 or _is_rounding(shares.var(), mean):
         return False
-    return bool(shares.real.mean(axis=1).var() > _MOST_BETWEEN_CHAINS * shares.var())
+    lasting = min(shares.mean(axis=1).var(), np.mean(shares[:, 0] * shares[:, -1]))
+    return bool(lasting > _MOST_BETWEEN_CHAINS * shares.var())
 
 
 def _shares(values: np.ndarray, weights: Any) -> tuple[Any, np.ndarray]:

@@ -41,13 +41,18 @@ def measure(
         walkers.sweep(1)
         values = [_local_values(state, operator) for operator in operators]
         if reader.blurring_operator is None:
-            return state.samples, reader.read().energies, None, None, values
+            return (
+                state.samples,
+                (energies := reader.read().energies),
+                np.ones(np.shape(energies)),
+                None,
+                values,
+            )
         # Training's seeds have two numbers, so these differ from all of them.
         batch, here = reader.blurred(
             reader.log_psi, state.samples, blurring.Blur(blur, (0, number, 1))
         )
-        picks = np.zeros(batch.samples.shape[:-1], np.float32)
-        there = reader.connections(reader.log_psi, state.variables, here.neighbour, picks)
+        there = reader.connections(reader.log_psi, state.variables, here.neighbour)
         both = [x._replace(neighbour=None) for x in (here, there)]  # type: ignore[arg-type]
         return state.samples, batch.energies, batch.weights, both, values
 
@@ -56,15 +61,18 @@ def measure(
         is_one_stream = state.sampler.is_exact or len(joined) == 1
         return joined.reshape(-1, 1, *joined.shape[2:]) if is_one_stream else joined
 
+    early = jax.tree.map(
+        to_host, one_batch(batches)
+    )  # Long before the rest, to tell stuck from slow.
     walkers.settle()
     found = [jax.tree.map(to_host, one_batch(number)) for number in range(batches)]
     visited, energies, weights, both, values = jax.tree.map(by_chain, *found)
     with np.errstate(invalid="ignore", over="ignore"):  # NaN is reported as a status.
-        weights = np.ones(energies.shape) if weights is None else weights
         mean, error, _ = weighted_mean(energies.real, weights)
         energy = Estimate.of(mean, error, weighted_mean(energies, weights)[2])
         bounds = excess.sampled(weights, *both) if both else (math.nan, math.nan)
-        is_stuck = are_apart(energies, weights) or _are_frozen(visited, bool(both and blur))
+        longer = jax.tree.map(by_chain, *(batch[1:3] for batch in (early, *found)))
+        is_stuck = are_apart(*longer) or _are_frozen(visited, bool(both and blur))
     observed = jax.tree.unflatten(structure, [nk.stats.Stats(*weighted_mean(x)) for x in values])
     has_left = not space.lie_in(state.hilbert, visited)
     is_confined = not has_left and not space.can_cross(walkers, visited)

@@ -107,8 +107,7 @@ class MixedReader:
         """Of the last batch under other variables, by the program that was compiled for it."""
         log_psi, reader = self._single if self.precision else self.reader.log_psi, self.reader
         if batch.weights is not None and reader.blurring_operator is not None:
-            picks = jnp.zeros_like(batch.weights, jnp.float32)
-            return reader.connections(log_psi, variables, batch.samples, picks).energy
+            return reader.connections(log_psi, variables, batch.samples).energy
         if not self.precision:
             return reader.energies_at(variables, batch.samples)
         chunk_size = evaluation_chunk(reader.vstate)

@@ -12,6 +12,7 @@ from ngd_reblock._storage.leaves import to_host
 from ngd_reblock.netket._sampling.walkers import Walkers, is_metropolis
 
 _RANDOM_STATES = 4096
+_CHANGES_FOR_A_SITE = 64  # So that a rare kind of move shows too.
 _PRIMES = (2, 3)  # A conserved sum shows modulo any prime, and a parity or a clock's charge so.
 
 
@@ -38,7 +39,7 @@ def can_cross(walkers: Walkers, visited: np.ndarray) -> bool:
     def changes(chains: Any) -> np.ndarray:
         indices = to_host(hilbert.states_to_local_indices(chains)).astype(int)
         found = np.diff(indices, axis=1).reshape(-1, hilbert.size)
-        return found[found.any(axis=1)][: 64 * hilbert.size]
+        return found[found.any(axis=1)][: _CHANGES_FOR_A_SITE * hilbert.size]
 
     free = np.eye(hilbert.size, dtype=int)
     if hilbert.constrained:
@@ -48,8 +49,10 @@ def can_cross(walkers: Walkers, visited: np.ndarray) -> bool:
     if walkers.are_lasting and _span(changes(visited), free):
         return True
     # A peaked state also keeps its walkers from moving, so ask the rule with a constant ψ.
-    lasting = sampler.replace(reset_chains=False, sweep_size=max(sampler.sweep_size, hilbert.size))
-    length = 2 + math.ceil(64 * hilbert.size / sampler.n_chains)
+    # All its moves are then accepted, so their number in a sweep must be no multiple of a prime.
+    sweep = 1 + math.prod(_PRIMES) * math.ceil(hilbert.size / math.prod(_PRIMES))
+    lasting = sampler.replace(reset_chains=False, sweep_size=sweep)
+    length = hilbert.size * (1 + math.ceil(_CHANGES_FOR_A_SITE / sampler.n_chains))
     try:
         chains = lasting.sample(_constant, {}, state=state.sampler_state, chain_length=length)[0]
     except (KeyError, AttributeError, TypeError):  # A rule that reads the model cannot be asked.

@@ -36,9 +36,12 @@ class Walkers:
         short = min(sweep, max(_FEWEST_PROPOSALS, math.ceil(sweep / _SWEEP_DIVISOR)))
         self._calls_in_a_sweep = math.ceil(sweep / short)
         chunk_size = min(filter(None, (sampler.chunk_size, vstate.chunk_size)), default=None)
-        self.state.sampler = sampler.replace(
-            n_chains=vstate.n_samples, sweep_size=short, chunk_size=chunk_size
+        # While `reset_chains` is on, NetKet does not compile a draw of first positions.
+        own = sampler.replace(
+            n_chains=vstate.n_samples, sweep_size=short, chunk_size=chunk_size, reset_chains=True
         )
+        self.state.sampler = own
+        object.__setattr__(own, "reset_chains", False)
         self.state.n_discard_per_chain = 0
         place_chains(self.state, vstate.sampler_state.σ)  # The user may have placed them.
 

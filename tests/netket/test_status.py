@@ -1,0 +1,150 @@
+"""`ground_state` on inputs that once gave a wrong answer as `OK`."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import netket as nk
+import numpy as np
+import pytest
+
+import ngd_reblock as rb
+from benchmarks.vmc.problems import build
+from examples.vmc.report import summed_energy
+from ngd_reblock.netket import ground_state
+from tests.helpers import flat
+from tests.netket.test_ground_state import EXACT, run
+from tests.states import CHAIN, ISING, SPINS, WARNINGS, full_sum, particles, spins
+
+pytestmark = [WARNINGS, pytest.mark.filterwarnings("error::RuntimeWarning")]
+slow = pytest.mark.slow
+HALF = nk.hilbert.Spin(0.5, 6, total_sz=0)
+
+
+def train(H, sampler, steps, model=None, **options):
+    state = nk.vqs.MCState(sampler, model or nk.models.RBM(alpha=2), n_samples=128, seed=0)
+    return ground_state(H, state, steps, progress=False, **options), state
+
+
+def pair_flips():
+    H = nk.operator.PauliStrings(
+        SPINS, ["XXIIII", "IXXIII", "IIXXII", "IIIXXI", "IIIIXX", "ZIIIII"]
+    )
+    return -1 * H, nk.sampler.MetropolisHamiltonian(SPINS, H)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: (ISING, nk.sampler.MetropolisExchange(SPINS, graph=CHAIN)), "cannot reach"),
+        pytest.param(pair_flips, "cannot reach", marks=slow),
+        pytest.param(
+            lambda: (nk.operator.Heisenberg(HALF, CHAIN), nk.sampler.MetropolisLocal(HALF)),
+            "out of the Hilbert space",
+            marks=slow,
+        ),
+    ],
+)
+def test_a_sampler_that_does_not_suit_the_space_is_named(make, cause):
+    with pytest.warns(RuntimeWarning, match=cause):
+        result, _ = train(*make(), 2)
+    assert result.status == rb.Status.NOT_CONVERGED and cause in result.message
+
+
+@slow
+@pytest.mark.parametrize("blur", [None, 0])
+def test_a_network_that_cannot_carry_the_signs_is_not_ok(blur):
+    H = nk.operator.Ising(SPINS, CHAIN, h=-1.0, J=-1.0)
+    with pytest.warns(RuntimeWarning, match="far from any eigenstate|stuck"):
+        result, _ = train(H, nk.sampler.MetropolisLocal(SPINS), 300, blur=blur)
+    assert result.status == rb.Status.NOT_CONVERGED
+
+
+@slow
+def test_a_run_that_never_took_a_step_is_not_ok():
+    class Norm(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            layer = nn.Dense(4, param_dtype=float, kernel_init=nn.initializers.zeros)
+            return jnp.linalg.norm(layer(x), axis=-1)
+
+    with pytest.warns(RuntimeWarning) as caught:
+        result, _ = train(ISING, nk.sampler.MetropolisLocal(SPINS), 3, Norm())
+    assert result.status == rb.Status.NONFINITE and "gave up" in str(caught[-1].message)
+
+
+@slow
+def test_a_mott_state_trains_and_its_excess_is_found():
+    H, state = build("mott", 0)
+    result, exact = ground_state(H, state, 300, progress=False), nk.exact.lanczos_ed(H)[0]
+    true = summed_energy(state, H) - exact
+    assert result.status == rb.Status.OK and true < 5e-3 * abs(exact)
+    assert 0.25 * true < result.excess < true + 3 * result.excess_error
+
+
+def test_a_constant_in_the_hamiltonian_changes_nothing():
+    operators = [(ISING.to_local_operator() + c).to_jax_operator() for c in (1.0, 1e7)]
+    plain, shifted = (run(20, lambda H=H: (H, spins()[1]))[0] for H in operators)
+    np.testing.assert_allclose(shifted.history["rate"], plain.history["rate"], rtol=1e-3)
+    assert (shifted.falling, shifted.status) == (plain.falling, plain.status) == (True, 0)
+    assert shifted.excess == pytest.approx(plain.excess, rel=1e-2)
+
+
+@pytest.mark.parametrize("make", [spins, pytest.param(full_sum, marks=slow)])
+def test_a_second_call_does_not_spoil_a_trained_state(make):
+    _, state = run(200, make)
+    trained, before = state.parameters, summed_energy(state, ISING) - EXACT
+    for steps in (1, 3, 10):
+        state.parameters = trained
+        run(steps, lambda: (ISING, state))
+        assert summed_energy(state, ISING) - EXACT < 5 * before
+
+
+@slow
+def test_a_second_call_in_continuous_space_starts_gently():
+    H, state = particles()
+    first, second = (ground_state(H, state, steps, progress=False) for steps in (60, 4))
+    assert second.history["rate"][0] < 3 * first.history["rate"].max()
+    assert np.isnan(second.excess) and second.undone == 0
+
+
+def test_an_eigenstate_stays_where_it_is():
+    H = nk.operator.Ising(SPINS, CHAIN, h=0.3, J=0.0)
+    _, state = spins()
+    state.parameters = jax.tree.map(jnp.zeros_like, state.parameters)
+    result = ground_state(H, state, 5, progress=False)
+    assert not flat(state.parameters).any() and result.status == rb.Status.OK
+    assert result.energy == pytest.approx(-1.8) and result.excess < 1e-12
+
+
+@slow
+def test_reset_chains_is_honoured():
+    H = nk.operator.Heisenberg(HALF, CHAIN)
+    result, _ = train(H, nk.sampler.MetropolisExchange(HALF, graph=CHAIN, reset_chains=True), 60)
+    assert result.energy == pytest.approx(nk.exact.lanczos_ed(H)[0], rel=0.02)
+
+
+@slow
+def test_the_model_never_sees_more_than_chunk_size():
+    class Watched(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            jax.debug.callback(lambda seen: sizes.add(len(seen)), x)
+            return jnp.tanh(nn.Dense(4, param_dtype=float)(x)).sum(-1)
+
+    sizes = set()
+    run(2, lambda: spins(Watched(), chunk_size=16))
+    jax.effects_barrier()
+    assert max(sizes) <= 16
+
+
+@pytest.mark.parametrize("make", [spins, pytest.param(full_sum, marks=slow)])
+def test_observables_agree_with_the_full_sum(make):
+    obs = {"X": nk.operator.spin.sigmax(SPINS, 0), "up": nk.operator.spin.sigmap(SPINS, 1)}
+    result, state = run(12, make, obs=obs, final_samples=2000)
+    for name, operator in obs.items():
+        found, psi = result.observables[name], np.asarray(state.to_array())
+        assert found.error_of_mean < 0.05
+        assert (
+            abs(found.mean - psi.conj() @ operator.to_dense() @ psi)
+            < 4 * found.error_of_mean + 1e-9
+        )
