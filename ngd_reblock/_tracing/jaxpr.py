@@ -81,18 +81,27 @@ class Graph:
     has_loops: bool = False
     has_patches: bool = False
     _unroll: bool = False
+    _is_single: bool = False
     _seen: dict[Hashable, list[Node]] = field(default_factory=dict)
     _stacked: dict[Node, Sequence[Node]] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, function: Callable, point: Tree, *cotangent: jax.Array, unroll: bool = False
+        cls,
+        function: Callable,
+        point: Tree,
+        *cotangent: jax.Array,
+        unroll: bool = False,
+        single: bool = False,
     ) -> "Graph":
-        """The graph of `function(point)` or `function(point, cotangent)`. Unrolling opens scans."""
+        """The graph of `function(point)` or `function(point, cotangent)`. Unrolling opens scans.
+
+        `single` says that it will only be evaluated in float32, where other rewrites are faster.
+        """
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(point, *cotangent)
         fixed = len(closed.in_avals) - len(cotangent)
         arguments = [Node(aval, True, i >= fixed) for i, aval in enumerate(closed.in_avals)]
-        graph = cls(arguments, _unroll=unroll)
+        graph = cls(arguments, _unroll=unroll, _is_single=single and profile.current().patches)
         graph.results = jax.tree.unflatten(
             jax.tree.structure(shapes), graph._inline(closed, arguments)
         )
@@ -124,7 +133,9 @@ class Graph:
         if name in _CALLS:
             (inner,) = (params[key] for key in ("jaxpr", "call_jaxpr") if key in params)
             return self._inline(inner, inputs)
-        if _wants_patches(equation, inputs):
+        if self._is_single and name == "concatenate" and (taken := _as_gather(params, inputs)):
+            return self._call(*taken)
+        if _wants_patches(equation, inputs) and not (self._is_single and _is_plain(equation)):
             self.has_patches = True
             return self._call(partial(convolve, **params), inputs)
         if name == "scan" and 0 < params["length"] * len(params["jaxpr"].eqns) <= _MOST_UNROLLED:
@@ -178,6 +189,27 @@ def _wants_patches(equation: Any, inputs: Sequence[Node]) -> bool:
     if any(atom.aval.size == 0 for atom in (*equation.invars, *equation.outvars)):
         return False
     return inputs[1].varies or profile.current().patches
+
+
+def _is_plain(convolution: Any) -> bool:
+    """Whether XLA has a fast float32 kernel for this convolution on a CPU."""
+    params, result = convolution.params, convolution.outvars[0].aval
+    groups = (params["feature_group_count"], params["batch_group_count"])
+    is_dense = {*groups, *params["lhs_dilation"], *params["rhs_dilation"]} == {1}
+    return is_dense and jnp.issubdtype(result.dtype, jnp.floating)
+
+
+def _as_gather(params: dict[str, Any], pieces: Sequence[Node]) -> tuple[Callable, list] | None:
+    """Periodic padding, which joins slices of one array, as a gather. That is twice as fast."""
+    axis, source = params["dimension"], max(pieces, key=lambda x: x.size)
+    positions: list[int] = []
+    for piece in pieces:
+        is_slice = piece.operation == "slice" and piece.inputs[0] is source
+        if not (piece is source or (is_slice and set(piece.params["strides"] or [1]) == {1})):
+            return None
+        start = 0 if piece is source else piece.params["start_indices"][axis]
+        positions += range(start, start + piece.shape[axis])
+    return partial(jnp.take, indices=np.array(positions), axis=axis, mode="clip"), [source]
 
 
 def _identity(equation: Any, inputs: Sequence[Node]) -> Hashable:

@@ -31,7 +31,7 @@ def in_single(function: Function) -> Function:
 def _rewritten(function: Function, precision: Any, x: Tree) -> Tree:
     once, shapes = trace_once(function, x)
     try:
-        graph = Graph.of(once, x, unroll=precision is not None)
+        graph = Graph.of(once, x, unroll=bool(precision), single=bool(precision))
         if (graph.has_patches or precision) and not graph.has_effects:
             found = jaxpr.evaluate(graph.results, graph.given(x), precision)
             return optax.tree.cast_like(found, shapes)

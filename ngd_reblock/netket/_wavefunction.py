@@ -19,7 +19,7 @@ from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._solvers.problem import Settings
-from ngd_reblock._tracing.rewriting import working_bytes
+from ngd_reblock._tracing.rewriting import with_patches, working_bytes
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import MODES, Batch
 from ngd_reblock._vmc.control import RateControl
@@ -46,6 +46,10 @@ class LogPsi:
         )
         needed = working_bytes(partial(self, state.variables), one) // 8
         return max(state.n_parameters, needed)
+
+    def for_evaluation(self, variables: Tree) -> Callable[[jax.Array], jax.Array]:
+        """The fastest function of many samples."""
+        return with_patches(partial(self, variables))
 
     def __hash__(self) -> int:
         return hash(self._key)

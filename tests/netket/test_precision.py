@@ -34,6 +34,21 @@ def test_any_program_runs_with_its_products_in_true_float32():
     }
 
 
+@pytest.mark.parametrize("padding", ["CIRCULAR", "REFLECT", "SAME"])
+@pytest.mark.parametrize("options", [{}, dict(kernel_dilation=2), dict(param_dtype=complex)])
+def test_padded_convolutions_keep_their_values_in_float32(padding, options):
+    layer, x = (
+        nn.Conv(4, (3, 2), padding=padding, **dict(param_dtype=float) | options),
+        normal(0, 2, 5, 4, 3),
+    )
+    variables = layer.init(jax.random.key(0), x)
+
+    def function(x):
+        return jnp.concatenate([(y := layer.apply(variables, x))[:, 1::2], y, y[:, :1]], axis=1)
+
+    assert 1e-10 < relative_error(jax.jit(in_single(function))(x), function(x)) < 1e-5
+
+
 def both(make, **settings):
     """A step's movement and precision, with mixed precision and without."""
     found = []

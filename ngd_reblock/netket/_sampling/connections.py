@@ -19,10 +19,10 @@ from ngd_reblock._machine import cores
 from ngd_reblock._machine.chunks import chunk_for, map_chunks
 from ngd_reblock._machine.compiling import is_small, sized_jit
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._tracing.rewriting import with_patches, working_bytes
+from ngd_reblock._tracing.rewriting import working_bytes
 from ngd_reblock._trees import Tree
 
-LogPsi = Callable[[Tree, jax.Array], jax.Array]  # Of the variables and many samples. Hashable.
+LogPsi = Any  # A `LogPsi` or a `SingleLogPsi`, which are hashable.
 
 _FEWEST_FOR_A_THREAD = 128
 _CHUNKS_IN_A_GROUP = 64  # Connections are listed a group at a time, to bound their memory.
@@ -65,7 +65,7 @@ def local_energies(
     Given `picks`, a uniform random number for each sample, it gives their `Connections`.
     """
     count, shared = math.prod(samples.shape[:-1]), (operator, variables)
-    entries = count * getattr(log_psi, "size", math.inf)
+    entries = count * log_psi.size
     compiled, threads = sized_jit(_energies, entries, static=2), 1
     if not is_small(entries):
         threads = min(cores.useful_threads((samples, shared)), count // _FEWEST_FOR_A_THREAD)
@@ -145,7 +145,7 @@ def _of_group(
     connected, elements, moves = listed(operator, samples)
     needed = jnp.pad(moves, [(0, 0), (1, 0)], constant_values=True)
     logs = _where_needed(
-        with_patches(partial(log_psi, variables)),
+        log_psi.for_evaluation(variables),
         jnp.concatenate([samples[:, None], connected], axis=1).reshape(needed.size, -1),
         needed.reshape(-1),
         min(chunk_size, needed.size),

@@ -38,6 +38,13 @@ class SingleLogPsi:
 
     log_psi: LogPsi
 
+    @property
+    def size(self) -> int:
+        return self.log_psi.size
+
+    def for_evaluation(self, variables: Tree) -> Any:
+        return partial(self, variables)
+
     def __call__(self, variables: Tree, samples: jax.Array) -> jax.Array:
         logs = in_single(partial(self.log_psi, variables))(samples)
         return jnp.where(jnp.isfinite(logs), logs, jnp.nan)
