@@ -50,6 +50,7 @@ def test_the_theorems_bounds_hold(method, sampler, seed, block_size, reg, decay)
 
 
 @pytest.mark.parametrize(("method", "sampler"), CASES)
+@pytest.mark.slow
 def test_measured_errors_respect_the_convergence_bounds(method, sampler):
     options = dict(block_size=2, method=method, reg=0.1, sampler=sampler)
 

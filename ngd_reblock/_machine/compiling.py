@@ -34,7 +34,6 @@ class _Program:
 
 @lru_cache(256)
 def _first_equal(program: _Program) -> _Program:
-    """`jax.jit` compares its keys at each call, which is quick only if they are one object."""
     return program
 
 
@@ -53,7 +52,7 @@ class Frozen:
         program = _Program(ProgramKey(closed.jaxpr).value, jax.tree.structure(shapes), closed.jaxpr)
         is_ready = jax.Array | jax.Ref  # A NumPy array is copied, since its owner may change it.
         return cls(
-            _first_equal(program),
+            program,
             [c if isinstance(c, is_ready) else jax.device_put(np.array(c)) for c in closed.consts],
         )
 
@@ -82,8 +81,14 @@ class Frozen:
         except (ValueError, NotImplementedError):  # As with a while_loop.
             closed = jax.make_jaxpr(partial(derivative, False))(self, x, others)
         key = (self.program.key, ProgramKey(closed.jaxpr).value, *map(contents, closed.consts))
-        program = _Program(key, self.program.result, self.program.jaxpr)
-        return Frozen(_first_equal(program), self.constants)
+        return Frozen(_Program(key, self.program.result, self.program.jaxpr), self.constants)
+
+    def interned(self) -> "Frozen":
+        """`jax.jit` compares its keys at each call, which is quick only if they are one object.
+
+        It may have an earlier function's derivative rules, unless `with_derivative` came first.
+        """
+        return Frozen(_first_equal(self.program), self.constants)
 
 
 def sized_jit(function: Callable, entries: float, static: int = 0) -> Callable:
@@ -115,7 +120,7 @@ def shared_jit(function: Callable[..., Tree], entries: int = 0) -> Callable[...,
     def call(*args: Tree) -> Tree:
         leaves, structure = jax.tree.flatten(args)
         if (kind := (structure, *map(jax.typeof, leaves))) not in traces:
-            traces[kind] = Frozen.of(function, *args)
+            traces[kind] = Frozen.of(function, *args).interned()
         return sized_jit(Frozen.__call__, entries)(traces[kind], *args)
 
     return call

@@ -55,7 +55,7 @@ def compiled_step(
         if function is None or not can_freeze(example):
             return function
         frozen = Frozen.of(function, *specs)
-        return frozen.with_derivative(*specs) if is_differentiated else frozen
+        return (frozen.with_derivative(*specs) if is_differentiated else frozen).interned()
 
     functions = Functions(
         over_arrays(functions.residuals, batch, 1),

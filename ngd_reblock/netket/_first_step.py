@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine.compiling import sized_jit
@@ -30,14 +31,16 @@ _TRIALS = (
 def with_first_rate(
     solve: Solve, mixed: MixedReader, batch: Batch, control: RateControl
 ) -> RateControl:
-    variables, aim = mixed.reader.vstate.variables, batch
+    """`control` is left as it is where its own first rate is gentle enough."""
+    variables, aim, trial, is_too_high = mixed.reader.vstate.variables, batch, control, False
     for _ in range(_TRIALS):
-        direction, taken = solve(aim, control)
+        direction, taken = solve(aim, trial)
         moved = sized_jit(trees.subtract, 0)(variables["params"], direction.update)
         after = mixed.energies_at({**variables, "params": moved}, batch)
         change, rate = sized_jit(_judged, 0)(batch, after, taken)
-        aim, control = batch._replace(energies=change), control._replace(rate=rate)
-    return control
+        aim, trial = batch._replace(energies=change), control._replace(rate=rate)
+        is_too_high |= bool(np.less(*jax.device_get((rate, taken.rate))))
+    return trial if is_too_high else control
 
 
 def _judged(batch: Batch, after: jax.Array, taken: RateControl) -> tuple[jax.Array, jax.Array]:

@@ -66,6 +66,7 @@ def test_an_unknown_is_found_in_float32_mode_and_the_history_and_plots_work(tmp_
         assert np.loadtxt(tmp_path / "loss.dat").shape == (3, 10)
 
 
+@pytest.mark.slow
 def test_every_condition_with_transforms_and_weights_gives_deepxdes_own_loss():
     def pde(x, y):
         return [dde.grad.hessian(y, x, component=1, i=0, j=1)[0], y[0] - x]

@@ -130,6 +130,7 @@ def test_with_a_given_rate_a_blurred_step_tends_to_the_full_sums():
     assert relative_error(movement(ours), movement(theirs)) < 0.05
 
 
+@pytest.mark.slow
 def test_blurring_leaves_the_chains_alone_and_works_in_float32():
     drivers = [
         VMC_ReBlocK(ISING, SGD, variational_state=spins()[1], **settings)

@@ -5,7 +5,8 @@ import netket as nk
 import netket.experimental
 import pytest
 
-from ngd_reblock.netket import ReBlocK, _energies, cached
+from ngd_reblock.netket import ReBlocK, cached
+from ngd_reblock.netket._sampling import batches
 from tests.helpers import flat, relative_error
 from tests.states import (
     CASES,
@@ -51,8 +52,8 @@ def test_the_rest_of_netket_sees_the_operator_inside():
 
 @pytest.mark.parametrize("operator", [None, ISING, cached(ISING)], ids=["none", "plain", "cached"])
 def test_a_step_evaluates_local_energies_once_and_is_srs(operator, monkeypatch):
-    calls, kernel = [], _energies.local_energies
-    monkeypatch.setattr(_energies, "local_energies", lambda *a: calls.append(1) or kernel(*a))
+    calls, kernel = [], batches.local_energies
+    monkeypatch.setattr(batches, "local_energies", lambda *a: calls.append(1) or kernel(*a))
     expected = movement(vmc(ISING, spins()[1], dense_sr()), 3)
     found = movement(vmc(cached(ISING), spins()[1], ReBlocK(operator)), 3)
     assert relative_error(found, expected) < 1e-9

@@ -185,6 +185,7 @@ def test_a_version_1_driver_opens_whole():
 
 
 @pytest.mark.parametrize("make", [spins, lambda: spins(NnxModel())], ids=["linen", "nnx"])
+@pytest.mark.slow
 def test_flax_serialisation_keeps_the_momentum(make):
     first, target = driver_run(make=make), driver_run(make=make)
     first.run(3, show_progress=False)

@@ -84,6 +84,7 @@ def beside_netket(H, state, ours, **shared):
     return relative_error(*updates), drivers[0].preconditioner
 
 
+@pytest.mark.slow
 def test_a_determinant_does_not_hang_and_its_cancelling_factors_keep_their_digits():
     """On two cores `VMC_SR` hangs on this, so the peer is a dense solve."""
     hilbert = nkx.hilbert.Particle(12, geometry=nkx.geometry.FreeSpace(1))
@@ -102,6 +103,7 @@ def test_a_determinant_does_not_hang_and_its_cancelling_factors_keep_their_digit
     assert relative_error(flat(update), expected) < 1e-6
 
 
+@pytest.mark.slow
 def test_inner_values_beyond_float32_still_give_srs_update():
     ours = dict(route="folded", rows="rounded")
     error, reblock = beside_netket(*chain(Gated(1e8)), ours, diag_shift=1e-3)
@@ -109,6 +111,7 @@ def test_inner_values_beyond_float32_still_give_srs_update():
 
 
 @pytest.mark.parametrize(("gap", "rows"), [(1e-2, "rounded"), (1e-7, "layers")])
+@pytest.mark.slow
 def test_rows_go_back_to_float64_where_their_rounding_would_spoil_the_update(gap, rows, recwarn):
     with profile.selected(replace(profile.current(), rounding=0)):
         error, reblock = beside_netket(

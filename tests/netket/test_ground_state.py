@@ -68,6 +68,7 @@ def test_a_full_sum_says_whether_it_was_still_falling():
 
 
 @pytest.mark.parametrize("case", ["autoregressive", "Hubbard", "continuous space"])
+@pytest.mark.slow
 def test_other_samplers_lower_the_energy(case):
     result, _ = run(30, CASES[case][0])
     assert result.energy < result.history["energy"][0] and 0 < result.error < np.inf
@@ -94,10 +95,11 @@ def test_a_stopped_run_resumes_bit_for_bit(stopper, tmp_path):
         assert resumed.energy == whole.energy
 
 
-def test_a_version_3_run_opens_whole(tmp_path):
-    shutil.copytree(CHECKPOINTS / "v3" / "ground_state_run", tmp_path / "run")
+@pytest.mark.parametrize("version", ["v3", "v4"])
+def test_a_saved_run_opens_whole(version, tmp_path):
+    shutil.copytree(CHECKPOINTS / version / "ground_state_run", tmp_path / "run")
     result, state = run(4, checkpoint=tmp_path / "run")
-    expected = json.loads((CHECKPOINTS / "v3" / "expected.json").read_text())["ground_state_run"]
+    expected = json.loads((CHECKPOINTS / version / "expected.json").read_text())["ground_state_run"]
     assert flat((state.parameters, result.history)).tolist() == expected
 
 

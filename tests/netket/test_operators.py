@@ -49,6 +49,7 @@ def test_an_operator_need_not_say_that_it_is_hermitian(operator):
     assert relative_error(driver.compute_loss_and_update()[1], expected) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_squared_operator_takes_the_steps_of_vmc_with_sr():
     squared = nk.operator.Squared(nk.operator.PauliStrings(SPINS, ["XIIIII", "ZZIIII", "IIXIII"]))
     expected = movement(vmc(squared, spins()[1], dense_sr()))

@@ -10,6 +10,7 @@ from netket.optimizer.qgt import QGTJacobianDense, QGTJacobianPyTree
 
 import ngd_reblock as rb
 from ngd_reblock._machine import profile
+from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, born_source, solver
 from ngd_reblock.netket._sampling.batches import BatchReader
 from ngd_reblock.netket._wavefunction import Wavefunction
@@ -111,9 +112,9 @@ def test_both_drivers_follow_spring_with_schedules_and_compile_once(make):
         ISING, SGD, variational_state=make()[1], preconditioner=ReBlocK(ISING, **settings)
     )
     for driver in (plain, VMC_ReBlocK(ISING, SGD, variational_state=make()[1], **settings)):
-        Wavefunction.step.clear_cache()
+        (step := sized_jit(Wavefunction._step, 0, static=2)).clear_cache()
         driver.run(4, show_progress=False)
-        assert Wavefunction.step._cache_size() == 1
+        assert step._cache_size() == 1
         assert (
             relative_error(
                 flat(driver.state.parameters) - start, flat(theirs.state.parameters) - start
@@ -123,6 +124,7 @@ def test_both_drivers_follow_spring_with_schedules_and_compile_once(make):
         assert driver.energy.mean == pytest.approx(theirs._loss_stats.mean)
 
 
+@pytest.mark.slow
 def test_the_driver_serves_loggers_observables_callbacks_and_a_change_of_n_samples(capsys):
     driver = VMC_ReBlocK(ISING, SGD, variational_state=spins()[1], block_size=50)
     log = nk.logging.RuntimeLog()
@@ -205,6 +207,7 @@ def test_float32_parameters_are_accurate_at_a_small_shift(n_samples):
 
 
 @pytest.mark.skipif(jax.device_count() > 1, reason="NetKet has no Liouvillian on several devices")
+@pytest.mark.slow
 def test_steady_state_follows_sr():
     hilbert = nk.hilbert.Spin(0.5, 2)
     H = nk.operator.spin.sigmax(hilbert, 0) + nk.operator.spin.sigmax(hilbert, 1)
@@ -287,6 +290,7 @@ def exact_direction(state):
     return exact, netket_sr(exact, exact.expect_and_grad(ISING)[1], 1e-9)
 
 
+@pytest.mark.slow
 def test_small_centred_blocks_estimate_s_and_the_gradient_without_bias():
     model = nk.models.Jastrow(param_dtype=float, kernel_init=jax.nn.initializers.normal(0.1))
     state = nk.vqs.MCState(nk.sampler.ExactSampler(SPINS), model, n_samples=3, seed=0)
@@ -299,6 +303,7 @@ def test_small_centred_blocks_estimate_s_and_the_gradient_without_bias():
 
 
 @pytest.mark.parametrize("sampler", ["uniform", "pooled_kdpp"])
+@pytest.mark.slow
 def test_streamed_born_rows_approach_the_exact_natural_gradient(sampler):
     _, state = spins(nk.models.Jastrow(param_dtype=float), n_samples=8)
     options = dict(diag_shift=1.0, block_size=12, stream_steps=200, sampler=sampler)

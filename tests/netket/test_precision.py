@@ -36,6 +36,7 @@ def test_any_program_runs_with_its_products_in_true_float32():
 
 @pytest.mark.parametrize("padding", ["CIRCULAR", "REFLECT", "SAME"])
 @pytest.mark.parametrize("options", [{}, dict(kernel_dilation=2), dict(param_dtype=complex)])
+@pytest.mark.slow
 def test_padded_convolutions_keep_their_values_in_float32(padding, options):
     layer, x = (
         nn.Conv(4, (3, 2), padding=padding, **dict(param_dtype=float) | options),

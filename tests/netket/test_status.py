@@ -81,6 +81,7 @@ def test_a_mott_state_trains_and_its_excess_is_found():
     assert 0.25 * true < result.excess < true + 3 * result.excess_error
 
 
+@pytest.mark.slow
 def test_a_constant_in_the_hamiltonian_changes_nothing():
     operators = [(ISING.to_local_operator() + c).to_jax_operator() for c in (1.0, 1e7)]
     plain, shifted = (run(20, lambda H=H: (H, spins()[1]))[0] for H in operators)

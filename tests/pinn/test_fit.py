@@ -70,7 +70,7 @@ def test_a_resumed_fit_is_bit_for_bit_the_same(tmp_path):
             assert np.array_equal(flat(getattr(found, part)), flat(getattr(whole, part)))
 
 
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 def test_a_released_fit_opens_whole_and_goes_on(version, tmp_path):
     shutil.copytree(CHECKPOINTS / version / "fit_run", tmp_path / "run")
     opened = fit_line(steps=12, checkpoint=tmp_path / "run")
@@ -81,7 +81,7 @@ def test_a_released_fit_opens_whole_and_goes_on(version, tmp_path):
     assert later.held_out_loss < 1e-4 * opened.held_out_loss
 
 
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 def test_on_a_resume_the_given_params_count_only_for_their_shapes(version, tmp_path):
     shutil.copytree(CHECKPOINTS / version / "fit_run", tmp_path / "run")
     options = dict(draw=uniform, steps=12, checkpoint=tmp_path / "run", **QUIET)

@@ -89,10 +89,11 @@ def test_easy_windows_lengthen_and_a_resumed_run_is_bit_for_bit_the_same(tmp_pat
     assert np.array_equal(*(flat((r.params, r.windows)) for r in (whole, resumed)))
 
 
-def test_a_version_3_march_opens_whole_and_another_span_is_refused(tmp_path):
-    shutil.copytree(CHECKPOINTS / "v3" / "march_run", tmp_path / "run")
+@pytest.mark.parametrize("version", ["v3", "v4"])
+def test_a_saved_march_opens_whole_and_another_span_is_refused(version, tmp_path):
+    shutil.copytree(CHECKPOINTS / version / "march_run", tmp_path / "run")
     opened = march_ode(checkpoint=tmp_path / "run")
-    expected = json.loads((CHECKPOINTS / "v3" / "expected.json").read_text())["march_run"]
+    expected = json.loads((CHECKPOINTS / version / "expected.json").read_text())["march_run"]
     assert flat((opened.params, opened.windows, opened.errors)).tolist() == expected
     with pytest.raises(rb.checkpoint.CheckpointError, match="does not begin at 0"):
         march_ode(checkpoint=tmp_path / "run", span=(0, 4))

@@ -10,6 +10,7 @@ from tests.kaczmarz.test_lstsq import KEY, METHODS, problem
 
 
 @pytest.mark.parametrize("sampler", ["uniform", "kdpp", "pooled_kdpp"])
+@pytest.mark.slow
 def test_host_matrices_give_the_in_memory_answer(tmp_path, sampler):
     A, b = map(np.array, problem())
     A[np.abs(A) < 0.3] = 0

@@ -46,6 +46,7 @@ def test_jinns_solve_drives_the_transform():
     assert found.eq_params.nu == 2
 
 
+@pytest.mark.slow
 def test_the_residuals_add_up_to_the_loss_of_a_pde_with_observations():
     u, weights = network(2, "PDENonStatio")
     params = jinns.parameters.Params(nn_params=weights, eq_params={"nu": jnp.array(0.1)})

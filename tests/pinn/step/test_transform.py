@@ -156,6 +156,7 @@ def test_the_state_keeps_its_structure_and_the_step_is_traced_once(dtype):
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_vmap_trains_an_ensemble_as_its_members():
     members = [mlp_params([4, 12, 1], seed=seed) for seed in (0, 7)]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
