@@ -35,9 +35,12 @@ def test_sr_gives_vmc_srs_step_and_the_automatic_drivers():
 
     theirs = nk.driver.VMC_SR(H, SGD, variational_state=spins()[1], diag_shift=0.01)
     automatic = VMC_ReBlocK(H, variational_state=spins()[1], blur=0)
+    # Only the driver can try its first step out, so both get a rate to start from.
+    automatic._optimizer_state = automatic.control._replace(rate=jnp.array(0.01))
     for tx, driver in ((rb.sr(0.01, clip=None), theirs), (rb.sr(), automatic)):
+        start = tx.init(params)._replace(control=getattr(driver, "control", None))
         batch = dict(log_psi=log_psi, samples=state.samples, local_energies=energies)
-        updates, _ = tx.update(None, tx.init(params), params, **batch)
+        updates, _ = tx.update(None, start, params, **batch)
         assert relative_error(flat(updates), movement(driver)) < 1e-9
 
 
