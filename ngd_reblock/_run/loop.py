@@ -90,6 +90,7 @@ class Loop(Generic[State]):
                 raise
             with self._signals.held():
                 self._save()
+            self.poll()
 
     def commit(self, state: State, *, advance: float = 1, poll: bool = True) -> None:
         """Count one more step. `advance` moves the progress bar."""

@@ -109,6 +109,18 @@ def test_another_hamiltonian_is_refused_unless_steps_are_left(make, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*another Hamiltonian")
+def test_a_numba_operator_is_probed_whatever_the_chunks(tmp_path):
+    def resumed(h, steps):
+        H, state = nk.operator.IsingNumba(SPINS, CHAIN, h=h), spins(n_samples=96, chunk_size=24)[1]
+        return train(H, state, steps, tmp_path)
+
+    assert resumed(1.0, 2).energy == resumed(1.0, 2).energy
+    with pytest.raises(CheckpointError, match="another problem"):
+        resumed(1.1, 2)
+
+
+@pytest.mark.slow
 def test_another_sector_is_refused_though_steps_are_left(tmp_path):
     def problem(total_sz):
         hilbert = nk.hilbert.Spin(0.5, 6, total_sz=total_sz)

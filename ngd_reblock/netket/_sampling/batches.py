@@ -130,12 +130,13 @@ def place_chains(vstate: Any, positions: Any) -> None:
 
 def _fix_samples(vstate: Any, samples: jax.Array) -> None:
     """Chains that never move are the public way to give a state its samples."""
-    options = dict(n_chains=math.prod(samples.shape[:-1]), sweep_size=1, dtype=vstate.sampler.dtype)
+    count, most = math.prod(samples.shape[:-1]), vstate.chunk_size
+    size = most and math.gcd(most, count // jax.device_count())  # NetKet wants whole chunks.
+    options = dict(n_chains=count, sweep_size=1, chunk_size=size, dtype=vstate.sampler.dtype)
+    rule, vstate.chunk_size = nk.sampler.rules.FixedRule(), None
     with warnings.catch_warnings(action="ignore"):  # NetKet says that it rounds n_samples.
-        vstate.sampler = nk.sampler.MetropolisSampler(
-            vstate.hilbert, nk.sampler.rules.FixedRule(), chunk_size=vstate.chunk_size, **options
-        )
-        vstate.chain_length, vstate.n_discard_per_chain = 1, 0
+        vstate.sampler = nk.sampler.MetropolisSampler(vstate.hilbert, rule, **options)
+        vstate.chain_length, vstate.n_discard_per_chain, vstate.chunk_size = 1, 0, size
     place_chains(vstate, samples)
 
 
