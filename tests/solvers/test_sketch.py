@@ -52,6 +52,7 @@ def dense_sr(state, gradient, shift, mode):
         ("mixed weights, chunked", "recomputed", 64, True),
     ],
 )
+@pytest.mark.slow
 def test_every_mode_gives_netkets_sr_at_every_shift(force, case, rows, width, with_operator):
     force(rows, width)
     make, _, mode = CASES[case]
