@@ -87,7 +87,9 @@ class Trainer:
         return [jnp.asarray(x, jnp.result_type(x)) if is_array(x) else None for x in leaves]
 
     def start(self, params: Tree) -> Progress:
-        arrays = self.arrays(params)
+        # Under a mesh, such as NetKet sets, a program's results are placed and NumPy's arrays are
+        # not. The second step would compile again for that.
+        arrays = sized_jit(list, 0)(self.arrays(params))
         state, terms = self._tx.init(self.params(arrays)), self.losses(arrays)
         first_loss, records = float(terms @ self.given_weights), np.zeros((0, len(COLUMNS)))
         batch = self.points.batch
