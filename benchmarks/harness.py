@@ -110,7 +110,8 @@ def new_process():
 def workers(options, keep_programs=True):
     """A process for each core, since these small steps gain little from a second thread."""
     context = multiprocessing.get_context("spawn")
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    # A worker's imports may start XLA's threads before it is pinned to its core.
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["PJRT_NPROC"] = "1"
     os.environ["JAX_ENABLE_X64"] = "1"
     if keep_programs:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(options.output / "compiled"))

@@ -5,7 +5,7 @@
 
 import importlib
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import flax.linen as nn
 import netket as nk
@@ -111,14 +111,43 @@ def error_bars(options):
     columns = ("Problem", "Runs", "Within one bar", "Within two", "Farthest, in bars")
     table = harness.Table(options, "vmc_error_bars", *columns)
     with harness.workers(options) as pool:
-        for make in (ring, mott, scan):
+        for make in (scan, ring, mott):
             found = np.array(pool.starmap(bars_from_the_full_sum, [(make, s) for s in range(runs)]))
             table.add(make.__name__, runs, np.sum(found <= 1), np.sum(found <= 2), found.max())
 
 
+def cost_of_excess(options):
+    """Its work is one more set of local energies in each final batch, and the jackknife."""
+    # Imported here, since a worker may be about to import another release.
+    from ngd_reblock.netket._sampling import batches, excess
+
+    def clocked(function, applies=lambda *_: True):
+        def call(*arguments):
+            if not applies(*arguments):
+                return function(*arguments)
+            seconds, _, found = harness.less_compiling(lambda: function(*arguments))
+            spent.append(seconds)
+            return found
+
+        return call
+
+    reader, spent = batches.BatchReader, []
+    excess.sampled = clocked(excess.sampled)
+    reader.connections = clocked(reader.connections, lambda *arguments: len(arguments) == 4)
+    table = harness.Table(options, "vmc_excess_cost", "Problem", "The run, s", "The excess's share")
+    for name in ("heisenberg", "hubbard") if options.full else ("heisenberg",):
+        spent.clear()
+        whole = harness.less_compiling(
+            partial(train, *build(name, 0), 300 if options.full else 20)
+        )[0]
+        table.add(name, whole, sum(spent) / whole)
+
+
 if __name__ == "__main__":
-    options = harness.start(__doc__, (*PROBLEMS, "bars"), release="")
+    options = harness.start(__doc__, (*PROBLEMS, "bars", "cost"), release="")
     if names := [name for name in options.only if name in PROBLEMS]:
         compare(options, names if options.full else names[:1])
     if "bars" in options.only:
         error_bars(options)
+    if "cost" in options.only:
+        cost_of_excess(options)

@@ -32,7 +32,8 @@ def varbench(name, seed, full):
 def time_ratio(name, full):
     """Ours over the tuned run's, by steps in turns from one state, since a state sets the cost."""
     problem, tuned = problem_of(name), TUNED[name]
-    peer, state = tuned.driver(problem, problem.state(0)), Walkers(problem.state(0)).state
+    peer = tuned.driver(problem, problem.state(0))
+    state = Walkers(problem.state(0), problem.hamiltonian).state
     ours = VMC_ReBlocK(problem.hamiltonian, variational_state=state, mode=problem.mode)
     ours.run(10 if full else 2, show_progress=False)
 

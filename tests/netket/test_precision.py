@@ -116,6 +116,19 @@ def test_a_mixed_run_that_stops_within_a_step_resumes_bit_for_bit(tmp_path):
     assert np.array_equal(run(checkpoint=tmp_path), run())
 
 
+def test_a_samplers_own_chunks_work_in_float32_too(monkeypatch):
+    """Ours are then smaller than the sampler's, as they are for a large model."""
+    monkeypatch.setattr("ngd_reblock.netket._sampling.precision.model_chunk", lambda *_: 2)
+
+    def make():
+        H, state = spins()
+        state.sampler = state.sampler.replace(chunk_size=4)
+        return H, state
+
+    (mixed, precision), (exact, _) = both(make)
+    assert precision == "float32" and relative_error(mixed, exact) < 1e-3
+
+
 def test_later_steps_in_float32_compile_nothing(caplog):
     H, state = spins()
     driver = VMC_ReBlocK(H, variational_state=state, mixed_precision=True)

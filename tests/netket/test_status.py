@@ -1,5 +1,7 @@
 """`ground_state` on inputs that once gave a wrong answer as `OK`."""
 
+from types import SimpleNamespace
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ import ngd_reblock as rb
 from benchmarks.vmc.problems import build
 from examples.vmc.report import summed_energy
 from ngd_reblock.netket import ground_state
+from ngd_reblock.netket._sampling.walkers import Walkers
 from tests.helpers import flat
 from tests.netket.test_ground_state import EXACT, run
 from tests.states import CHAIN, ISING, SPINS, WARNINGS, full_sum, particles, spins
@@ -125,6 +128,13 @@ def test_reset_chains_is_honoured():
 
 
 @slow
+@pytest.mark.parametrize(("sweep", "proposals"), [(6, 6), (12, 12), (40, 25), (200, 50)])
+def test_walkers_move_further_where_local_energies_cost_more(sweep, proposals):
+    state = spins()[1]
+    state.sampler = state.sampler.replace(sweep_size=sweep)
+    assert Walkers(state, SimpleNamespace(max_conn_size=100)).state.sampler.sweep_size == proposals
+
+
 def test_the_model_never_sees_more_than_chunk_size():
     class Watched(nn.Module):
         @nn.compact

@@ -76,7 +76,7 @@ def ground_state(
     is_open = settings.keys().isdisjoint(("route", "rows"))
     if is_open and is_small(vstate.n_parameters * getattr(vstate, "n_samples", math.inf)):
         settings.setdefault("dense", True)  # Factors would take longer to compile than they save.
-    walkers = Walkers(vstate)
+    walkers = Walkers(vstate, hamiltonian)
     driver = VMC_ReBlocK(hamiltonian, variational_state=walkers.state, steps=steps, **settings)
     hamiltonian, training = (
         driver.preconditioner.operator,

@@ -129,10 +129,14 @@ class MixedReader:
 
     def _sample(self) -> tuple[jax.Array, Any]:
         vstate = self.reader.vstate
-        model = (_Machine(self._single, evaluation_chunk(vstate)), vstate.variables)
-        chains = vstate.sampler.reset(*model, vstate.sampler_state)
+        # Ours makes the chunks. NetKet's own would call it inside another `shard_map`.
+        sampler, most = vstate.sampler.replace(chunk_size=None), evaluation_chunk(vstate)
+        machine = _Machine(self._single, min(most, vstate.sampler.chunk_size or most))
+        chains = sampler.reset(machine, vstate.variables, vstate.sampler_state)
         for length in filter(None, (vstate.n_discard_per_chain, vstate.chain_length)):
-            samples, chains = vstate.sampler.sample(*model, state=chains, chain_length=length)
+            samples, chains = sampler.sample(
+                machine, vstate.variables, state=chains, chain_length=length
+            )
         return samples, chains
 
 

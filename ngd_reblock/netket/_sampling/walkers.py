@@ -8,7 +8,9 @@ import netket as nk
 
 from ngd_reblock.netket._sampling.batches import place_chains
 
-# A step changes the state little, so its walkers need only keep up with it.
+# A step changes the state little, so its walkers need only keep up with it. But walkers that hardly
+# move hide a step's overshoot from the automatic rate. A local energy evaluates the network on the
+# Hamiltonian's connections, so proposals are cheap as long as they are a fraction of those.
 _SWEEP_DIVISOR, _FEWEST_PROPOSALS = 4, 8
 _SETTLING_SWEEPS = 8
 
@@ -25,7 +27,7 @@ class Walkers:
     A sampler of another kind, or one that is to reset its chains, is used as it is.
     """
 
-    def __init__(self, vstate: Any) -> None:
+    def __init__(self, vstate: Any, hamiltonian: Any) -> None:
         self.vstate, self.state = vstate, copy.copy(vstate)
         self._calls_in_a_sweep = 1
         sampler: Any = getattr(vstate, "sampler", None)
@@ -33,7 +35,8 @@ class Walkers:
         if not self.are_lasting:
             return
         sweep = sampler.sweep_size
-        short = min(sweep, max(_FEWEST_PROPOSALS, math.ceil(sweep / _SWEEP_DIVISOR)))
+        work = max(sweep, _most_connections(hamiltonian))
+        short = min(sweep, max(_FEWEST_PROPOSALS, math.ceil(work / _SWEEP_DIVISOR)))
         self._calls_in_a_sweep = math.ceil(sweep / short)
         chunk_size = min(filter(None, (sampler.chunk_size, vstate.chunk_size)), default=None)
         # While `reset_chains` is on, NetKet does not compile a draw of first positions.
@@ -61,3 +64,10 @@ class Walkers:
             place_chains(self.vstate, self.state.sampler_state.σ)
         elif hasattr(self.state, "sampler_state"):
             self.vstate.sampler_state = self.state.sampler_state
+
+
+def _most_connections(hamiltonian: Any) -> int:
+    try:
+        return hamiltonian.max_conn_size
+    except (AttributeError, NotImplementedError):  # As in continuous space.
+        return 0
