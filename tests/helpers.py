@@ -4,6 +4,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 
 from ngd_reblock._solvers import plan, problem
@@ -76,3 +77,8 @@ def folded_route(rows, width):
         return replace(choose(sizes), rtol=settings.rtol, **folded)
 
     return mock.patch.object(plan, "choose_plan", forced)
+
+
+def slow(case):
+    """One case of a parametrised test, for the slow suite."""
+    return pytest.param(case, marks=pytest.mark.slow)

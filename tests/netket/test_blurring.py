@@ -13,7 +13,7 @@ from ngd_reblock.netket import VMC_ReBlocK
 from ngd_reblock.netket._sampling import excess
 from ngd_reblock.netket._sampling.batches import BatchReader, statistics
 from ngd_reblock.netket._sampling.blurring import Blur
-from tests.helpers import flat, normal, relative_error
+from tests.helpers import flat, normal, relative_error, slow
 from tests.states import (
     CHAIN,
     ISING,
@@ -60,14 +60,7 @@ def lowest_in_the_span(H, psi):
     return energy - np.linalg.eigvalsh(basis.conj().T @ H @ basis)[0]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "complex",
-        "bosons",
-        *(pytest.param(n, marks=pytest.mark.slow) for n in ("Ising", "Numba", "Hubbard")),
-    ],
-)
+@pytest.mark.parametrize("name", ["complex", *map(slow, ("bosons", "Ising", "Numba", "Hubbard"))])
 def test_weighted_samples_give_the_full_sums(name):
     H = OPERATORS[name]()
     matrix, size = H.to_dense(), H.hilbert.n_states

@@ -62,6 +62,7 @@ def resumed(directory, **options):
         dict(kind="preconditioner", stream_steps=2, block_size=8),
     ],
 )
+@pytest.mark.slow
 def test_a_resumed_driver_is_bit_for_bit_the_same(tmp_path, options):
     whole, second = driver_run(**options), driver_run(**options)
     whole.run(7, show_progress=False, callback=Checkpoint(tmp_path, every=2, keep=3))

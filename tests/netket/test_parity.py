@@ -14,7 +14,7 @@ from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, born_source, solver
 from ngd_reblock.netket._sampling.batches import BatchReader
 from ngd_reblock.netket._wavefunction import Wavefunction
-from tests.helpers import flat, normal, relative_error
+from tests.helpers import flat, normal, relative_error, slow
 from tests.states import (
     CASES,
     ISING,
@@ -52,7 +52,10 @@ def written_out_sr(state, H, diag_shift=1e-3):
     return unravel(np.linalg.solve(matrix, 2 * rows.T @ energies))
 
 
-@pytest.mark.parametrize("case", CASES)
+LONG = ("Slater", "Hubbard", "backflow", "GCNN", "transformer")
+
+
+@pytest.mark.parametrize("case", [slow(case) if case in LONG else case for case in CASES])
 def test_the_update_is_netkets_sr(case):
     make, options, mode = CASES[case]
     H, state = make()
@@ -79,6 +82,7 @@ def test_the_update_is_netkets_sr(case):
 
 @pytest.mark.parametrize("case", ["MLP", "RBM, holomorphic", "full sum, complex, chunked"])
 @pytest.mark.parametrize("with_operator", [True, False])
+@pytest.mark.slow
 def test_many_blocks_converge_to_the_same_vector(case, with_operator):
     make, _, mode = CASES[case]
     H, state = make()
@@ -100,7 +104,9 @@ def test_without_an_operator_any_gradient_is_solved_for(n_samples, route):
     assert ours.plan.route == route
 
 
-@pytest.mark.parametrize("make", [spins, full_sum, lambda: spins(rbm(param_dtype=complex))])
+@pytest.mark.parametrize(
+    "make", [spins, slow(full_sum), slow(lambda: spins(rbm(param_dtype=complex)))]
+)
 def test_both_drivers_follow_spring_with_schedules_and_compile_once(make):
     settings = dict(
         diag_shift=optax.linear_schedule(1e-2, 1e-3, 4), momentum=lambda step: 0.5 + step / 10
@@ -198,6 +204,7 @@ def test_float32_stays_float32_and_survives_a_large_common_part():
 
 
 @pytest.mark.parametrize("n_samples", [48, 800])
+@pytest.mark.slow
 def test_float32_parameters_are_accurate_at_a_small_shift(n_samples):
     H, state = spins(rbm(param_dtype=np.float32), n_samples=n_samples)
     driver = VMC_ReBlocK(H, SGD, variational_state=state, diag_shift=1e-6)

@@ -9,7 +9,7 @@ import pytest
 
 from ngd_reblock._tracing.rewriting import in_single
 from ngd_reblock.netket import ReBlocK, VMC_ReBlocK, cached, ground_state
-from tests.helpers import flat, normal, relative_error
+from tests.helpers import flat, normal, relative_error, slow
 from tests.states import CASES, ISING, MLP, SGD, WARNINGS, movement, spins, vmc
 
 pytestmark = WARNINGS
@@ -60,7 +60,8 @@ def both(make, **settings):
     return found
 
 
-@pytest.mark.parametrize("case", ["convolutions", pytest.param("backflow", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("case", ["convolutions", "backflow"])
+@pytest.mark.slow
 def test_a_step_is_float64s_to_rounding(case):
     (mixed, precision), (exact, other) = both(CASES[case][0], **CASES[case][1])
     assert (precision, other) == ("float32", None)
@@ -90,7 +91,7 @@ def nearly_exact():
 
 @pytest.mark.parametrize(
     "make",
-    [lambda: spins(Product()), lambda: spins(NearANode()), nearly_exact],
+    [lambda: spins(Product()), slow(lambda: spins(NearANode())), slow(nearly_exact)],
     ids=["overflow", "node", "nearly exact"],
 )
 def test_where_float32_is_unsafe_the_step_is_float64s_and_says_so(make):

@@ -32,6 +32,7 @@ def fit_line(**options):
     return rb.fit(line, jnp.zeros(2), **QUIET | dict(draw=uniform) | options)
 
 
+@pytest.mark.slow
 def test_an_initial_value_problem_does_not_end_at_its_trivial_solution(capsys):
     def oscillator(params, t):
         def u(t):

@@ -56,6 +56,7 @@ def test_a_wave_crosses_many_windows_with_one_compiling(caplog, capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_blow_up_is_approached_in_shorter_windows_and_said():
     with pytest.warns(RuntimeWarning, match=r"stopped at t = (1\.9|2,)"):
         result = march_ode(lambda y, t: y**2, tol=1e-4)

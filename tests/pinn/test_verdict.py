@@ -36,6 +36,7 @@ def initial_value_problem(rates, start, end, params=None, steps=200):
     ],
     ids=["many periods", "collapse", "stiff"],
 )
+@pytest.mark.slow
 def test_a_wrong_solution_is_not_ok(rates, start, end, message):
     with pytest.warns(RuntimeWarning, match=message) as caught:
         result = initial_value_problem(rates, start, end)

@@ -90,7 +90,8 @@ def train(H, state, steps, folder):
     return ground_state(H, state, steps, checkpoint=folder, progress=False)
 
 
-@pytest.mark.parametrize("make", [spins, pytest.param(full_sum, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("make", [spins, full_sum])
+@pytest.mark.slow
 def test_another_hamiltonian_is_refused_unless_steps_are_left(make, tmp_path):
     H, state = make()
     train(H, state, 3, tmp_path)

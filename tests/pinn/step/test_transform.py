@@ -184,6 +184,7 @@ def solve_oscillator(scale, dtype=np.float64, **options):
     return relative_error(mlp(params, times[:, None]), jnp.sin(3 * times))
 
 
+@pytest.mark.slow
 def test_the_defaults_solve_an_equation_at_any_scale():
     assert max(solve_oscillator(scale) for scale in (1e-3, 1.0, 1e3)) < 1e-7
 
