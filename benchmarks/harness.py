@@ -9,6 +9,7 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -110,8 +111,7 @@ def new_process():
 def workers(options, keep_programs=True):
     """A process for each core, since these small steps gain little from a second thread."""
     context = multiprocessing.get_context("spawn")
-    # A worker's imports may start XLA's threads before it is pinned to its core.
-    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["PJRT_NPROC"] = "1"
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     os.environ["JAX_ENABLE_X64"] = "1"
     if keep_programs:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(options.output / "compiled"))
@@ -119,7 +119,10 @@ def workers(options, keep_programs=True):
     free = context.SimpleQueue()
     for core in cores:
         free.put(core)
-    with context.Pool(len(cores), _pin, (free,)) as pool:
+    # A worker's imports may start XLA's threads before it is pinned to its core.
+    with mock.patch.dict(os.environ, PJRT_NPROC="1"):
+        pool = context.Pool(len(cores), _pin, (free,))
+    with pool:
         yield pool
 
 
