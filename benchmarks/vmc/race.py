@@ -130,7 +130,7 @@ def race(options):
     peer, their_paces, their_energies = netkets(mode), [], []
 
     def their_turn():
-        their_paces.append(harness.clock(partial(time_step, peer)))
+        their_paces.append(time_step(peer))
         their_energies.append(float(peer._loss_stats.mean.real))
 
     runs = {"ground_state": ours(steps, between=their_turn)}

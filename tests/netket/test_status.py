@@ -127,7 +127,6 @@ def test_reset_chains_is_honoured():
     assert result.energy == pytest.approx(nk.exact.lanczos_ed(H)[0], rel=0.02)
 
 
-@slow
 @pytest.mark.parametrize(("sweep", "proposals"), [(6, 6), (12, 12), (40, 25), (200, 50)])
 def test_walkers_move_further_where_local_energies_cost_more(sweep, proposals):
     state = spins()[1]
@@ -135,6 +134,7 @@ def test_walkers_move_further_where_local_energies_cost_more(sweep, proposals):
     assert Walkers(state, SimpleNamespace(max_conn_size=100)).state.sampler.sweep_size == proposals
 
 
+@slow
 def test_the_model_never_sees_more_than_chunk_size():
     class Watched(nn.Module):
         @nn.compact
