@@ -1,4 +1,4 @@
-"""The frustrated 6×6 lattice and the 4×4 Hubbard model by `ground_state`, each on one core.
+"""The frustrated 6×6 lattice and the 4×4 Hubbard model by `ground_state`.
 
 The exact energies are VarBench's, from Wu et al., arXiv:2302.04919.
 """
@@ -28,28 +28,23 @@ def hubbard(seed):
     return nk.operator.FermiHubbardJax(hilbert, graph, t=1.0, U=4.0), state, -19.580937525
 
 
-PROBLEMS = {"j1j2": (j1j2, 100), "hubbard": (hubbard, 400)}
+PROBLEMS = {"j1j2": (j1j2, dict(seconds=1380)), "hubbard": (hubbard, dict(steps=400))}
 
 
 def run(name, seed, full):
-    build, steps = PROBLEMS[name]
-    (H, state, exact), steps, started = build(seed), steps if full else 2, time.perf_counter()
+    build, length = PROBLEMS[name]
+    (H, state, exact), started = build(seed), time.perf_counter()
     # Determinants have a sign but no phase, so real rows suffice.
-    _, compiling, result = harness.less_compiling(
-        lambda: ground_state(H, state, steps, mode="real", progress=False)
-    )
+    result = ground_state(H, state, mode="real", **length if full else dict(steps=2))
+    energies = (f"{energy:.4f}" for energy in (result.energy, result.energy - result.excess))
     errors = (1 - result.energy / exact, -result.error / exact, result.v_score)
-    seconds = time.perf_counter() - started
-    return state.n_parameters, steps, f"{result.energy:.4f}", *errors, seconds, compiling
+    seconds = round(time.perf_counter() - started)
+    return state.n_parameters, result.steps, seconds, *energies, result.excess_error, *errors
 
 
 if __name__ == "__main__":
     options = harness.start(__doc__, PROBLEMS, seed=0)
-    columns = ("Parameters", "Steps", "Energy", "Error", "Error bar", "V-score", "Seconds")
-    table = harness.Table(options, "vmc_hard", "Problem", *columns, "Of them, compiling")
-    with harness.workers(options, keep_programs=False) as pool:
-        jobs = {
-            name: pool.apply_async(run, (name, options.seed, options.full)) for name in options.only
-        }
-        for name, job in jobs.items():
-            table.add(name, *job.get())
+    columns = ("Parameters", "Steps", "Seconds", "Energy", "Less the excess", "The excess's bar")
+    table = harness.Table(options, "vmc_hard", "Problem", *columns, "Error", "Its bar", "V-score")
+    for name in options.only:
+        table.add(name, *run(name, options.seed, options.full))

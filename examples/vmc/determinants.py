@@ -54,7 +54,7 @@ class PairProduct(nn.Module):
         signs = jnp.moveaxis(signs, 0, -1) * np.linalg.det(np.eye(len(cells))[images])
         signs *= 1 - 2 * (is_up @ (np.arange(len(cells)) + cells.sum(1)) % 2)[..., None]
         size, sign = jax.nn.logsumexp(jnp.moveaxis(logs, 0, -1), -1, b=signs, return_sign=True)
-        factor = Convolutional((self.side,) * 2, channels=8, depth=1, kernel=1)(spins)
+        factor = Convolutional((self.side,) * 2, channels=12, depth=1, kernel=3)(spins)
         return size + 1j * np.pi * (sign < 0) + factor
 
 
