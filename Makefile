@@ -25,7 +25,7 @@ test-lowest:
 
 BENCH ?= core.network_step core.speed core.row_budget vmc.step vmc.large vmc.energy vmc.quality \
 	vmc.rates vmc.accuracy vmc.examples vmc.molecules vmc.race vmc.hard \
-	pinn.defaults pinn.hard pinn.step pinn.peers \
+	pinn.defaults pinn.hard pinn.correction pinn.inverse pinn.step pinn.peers \
 	pinn.marching pinn.adapter devices startup
 
 bench: $(VENV)/.has-benchmarks

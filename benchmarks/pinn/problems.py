@@ -24,6 +24,8 @@ class Task(NamedTuple):
     residuals: dict
     draw: Callable  # key -> batch
     errors: Callable  # params -> relative errors, the main one first
+    solution: Callable | None = None  # (params, point) -> what is compared with the reference
+    reference: tuple = ()  # Points, and the solution there.
 
 
 def network(*widths, outputs=1):
@@ -65,7 +67,11 @@ def forward_task(model, equations, draw, reference, observe=lambda u: u):
         name: lambda params, z, f=f: f(partial(apply, params), z) for name, f in equations.items()
     }
     observed = jax.jit(lambda params, z: observe(apply(params, z)))
-    return Task(init, residuals, draw, lambda p: (relative_error(observed, p, *reference),))
+
+    def errors(params):
+        return (relative_error(observed, params, *reference),)
+
+    return Task(init, residuals, draw, errors, observed, reference)
 
 
 def scattered(lower, upper, solution):

@@ -24,7 +24,13 @@ def load(name):
         return TASKS[name]()
     problem = example(name.removeprefix("examples/"))
     error = problem.score or problem.error_function()
-    return Task(problem.init, problem.residuals, problem.draw, lambda p: (float(error(p)),))
+    points = problem.box.inside(jax.random.key(2**30), 4096)
+    scoring = (
+        lambda p: (float(error(p)),),
+        problem.predict,
+        (points, jax.vmap(problem.exact)(points)),
+    )
+    return Task(problem.init, problem.residuals, problem.draw, *scoring)
 
 
 def make_step(task, tx):

@@ -3,7 +3,7 @@
 import operator
 import textwrap
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,12 @@ import numpy as np
 
 from ngd_reblock import _checks as checks
 from ngd_reblock._pinn import verdict
+from ngd_reblock._pinn.estimate import Estimator
 from ngd_reblock._pinn.held_out import Points, stacked
+from ngd_reblock._pinn.inference import infer
 from ngd_reblock._pinn.progress import COLUMNS, Progress
+from ngd_reblock._pinn.readings import Readings, deviations
+from ngd_reblock._pinn.solutions import Corrected, Network
 from ngd_reblock._pinn.step.state import ReBlocKState
 from ngd_reblock._pinn.trainer import Trainer
 from ngd_reblock._run.loop import Job, Loop, as_history
@@ -44,6 +48,13 @@ class FitResult:
         terms: by name, each term's `first` and `last` loss, ½ mean |r|² with no weight, and
             whether it was still `falling` and is `held_out`. A lone function is "residual".
         advice: what is wrong, or what to try next.
+        error: the estimated ‖error‖ / ‖u − its mean‖ of the network at `params`. NaN if `fit` was
+            not given `solution`.
+        solution: `solution(point)` is that network, with a correction of its error if that lowered
+            the held-out residual. It works under `jit`, `vmap` and `grad`.
+        uncertainty: with `noise`, the constants' standard errors, shaped like `params`. A network's
+            leaves have None, and a constant that the readings do not determine has infinity.
+        chi_squared: with `noise`, the sum of the readings' (r/σ)², for each degree of freedom.
     """
 
     params: Tree
@@ -56,10 +67,16 @@ class FitResult:
     state: ReBlocKState
     terms: dict[str, verdict.TermLoss] = field(default_factory=dict)
     advice: str = ""
+    error: float = np.nan
+    solution: Callable[[Tree], Any] = field(default_factory=lambda: Corrected(None, None, {}))
+    uncertainty: Tree = None
+    chi_squared: float = np.nan
+    _findings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         heading = f'{self.status.name} after {self.steps} steps (stopped by "{self.stopped_by}")'
-        return "\n".join([heading, *verdict.table(self.terms), textwrap.fill(self.advice, 100)])
+        lines = (textwrap.fill(text, 100) for text in (*self._findings, self.advice) if text)
+        return "\n".join([heading, *verdict.table(self.terms), *lines])
 
 
 def fit(
@@ -79,6 +96,8 @@ def fit(
     checkpoint: str | Path | None = None,
     save_every: int = 100,
     progress: bool = True,
+    solution: Network | None = None,
+    noise: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> FitResult:
     """Minimise ½ Σ_terms weight · mean_points |r|², with hard points and balanced terms.
@@ -101,6 +120,11 @@ def fit(
         save_every: steps between checkpoints. There is also one at the end, and one when the run
             is interrupted.
         progress: show a progress bar.
+        solution: your network, as `solution(params, point)`, for a point of the term that has the
+            most. With it the result has an estimate of the error, and a corrected solution.
+        noise: the terms that are noisy readings, each with its standard deviation: a number, or one
+            for each reading. The other terms are then constraints, and the result has the
+            constants' standard errors and χ².
         **settings: for `reblock`. Here `weights` is "auto" unless it is given.
     """
     checks.count("steps", steps)
@@ -108,8 +132,16 @@ def fit(
     checks.count("patience", patience, optional=True)
     checks.number("tol", tol, optional=True)
     points_key, step_key = jax.random.split(key)
-    points = Points.of(residual_fn, draw, batch, held_out, points_key)
+    noisy = tuple(sigmas := deviations(noise, residual_fn))
+    points = Points.of(residual_fn, draw, batch, held_out, points_key, unsplit=noisy)
+    if noisy:
+        readings = Readings.of(sigmas, residual_fn, points, step_key)
+        settings = readings.settings(settings, is_lone=callable(residual_fn))
+        if hard_points is True:  # The hard points of readings are their outliers.
+            hard_points = [name for i, name in enumerate(readings.names) if i not in noisy]
     trainer = Trainer(residual_fn, params, points, hard_points, settings)
+    domain = callback.domain if isinstance(callback, Host) else None
+    estimator = None if solution is None else Estimator(trainer, params, solution, domain)
     job = _Fitting(trainer, first := trainer.start(params), callback)
     loop = Loop(job, first, checkpoint, save_every)
 
@@ -133,7 +165,9 @@ def fit(
     run = trainer.offer(run, start, trainer.losses(start))  # The weights have moved since it lost.
 
     terms = verdict.term_losses(trainer, run)
-    status, fault, advice = verdict.judge(trainer, run, terms, tol)
+    found = estimator(run, step_key, noisy) if estimator else None
+    inferred = infer(trainer, run, readings, step_key) if noisy else None
+    status, fault, advice = verdict.judge(trainer, run, terms, tol, found, noisy, inferred)
     if fault is not None:
         warnings.warn(fault, RuntimeWarning, stacklevel=2)
     history = as_history(COLUMNS, run.records) | {"step": run.marks[1:]}
@@ -152,6 +186,11 @@ def fit(
         state=run.state,
         terms=terms,
         advice=advice,
+        error=found.error if found else np.nan,
+        solution=Corrected(solution, trainer.params(run.best), found.correction if found else {}),
+        uncertainty=inferred.uncertainty if inferred else None,
+        chi_squared=inferred.chi_squared if inferred else np.nan,
+        _findings=(*(inferred.report if inferred else ()), verdict.describe(found, bool(noisy))),
     )
 
 
@@ -161,6 +200,7 @@ class Host:
 
     callback: Callable[[int, Tree, ReBlocKState], Any]
     hand_back: Callable[[int, Tree], None]
+    domain: str | None = None  # The term on whose points the error is measured.
 
     def __call__(self, step: int, params: Tree, state: ReBlocKState) -> Any:
         return self.callback(step, params, state)

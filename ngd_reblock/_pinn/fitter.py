@@ -1,19 +1,22 @@
 """Fits the windows of `march`, and keeps those that it accepts."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock._machine.compiling import shared_jit
+from ngd_reblock._pinn.estimate import Estimator
 from ngd_reblock._pinn.held_out import Points
+from ngd_reblock._pinn.progress import Progress
+from ngd_reblock._pinn.solutions import Marched, corrected
 from ngd_reblock._pinn.step.points import joined
-from ngd_reblock._pinn.step.trained import unmasked
+from ngd_reblock._pinn.step.trained import trained_columns, unmasked
 from ngd_reblock._pinn.trainer import Trainer
-from ngd_reblock._pinn.windows import START, Evolution, Frame, time_of
+from ngd_reblock._pinn.windows import START, Evolution, Frame, in_true_time
 from ngd_reblock._run.loop import Job
 from ngd_reblock._run.probe import Probe
 from ngd_reblock._storage.format import CheckpointError, Leeway
@@ -33,6 +36,7 @@ class Chain(NamedTuple):
     width: float  # The next window's.
     aim: float  # An error at which it needs no second try.
     size: float  # The solution's largest so far.
+    corrections: dict[int, np.ndarray]  # Stacked like the arrays, by the leaf's position.
 
 
 class Try(NamedTuple):
@@ -40,12 +44,15 @@ class Try(NamedTuple):
     error: float
     size: float
     arrays: list
+    correction: dict[int, np.ndarray]
 
 
 class Fitter(Job[Chain]):
     """Fits any window with the same compiled programs."""
 
-    leeway = Leeway(growing=lambda path: not path.endswith((".width", ".aim", ".size")))
+    leeway = Leeway(growing=lambda path: not path.endswith((".width", ".aim", ".size"))).with_extra(
+        "['chain'].corrections"  # Format 3 has none.
+    )
 
     def __init__(
         self,
@@ -53,87 +60,132 @@ class Fitter(Job[Chain]):
         params: Tree,
         draw: Callable[[jax.Array], Tree],
         key: jax.Array,
+        span: float,
         steps: int,
         tol: float,
         settings: dict[str, Any],
     ) -> None:
         self._evolution, self.steps, self.tol = evolution, steps, float(tol)
         self._count, structure = len(jax.tree.leaves(params)), jax.tree.structure(params)
-        self._params = {"network": params, "window": Frame(evolution.first_time, 1.0, params, 0.0)}
+        self._like, self._span = params, span
         mask = {
             "network": jax.tree.unflatten(structure, unmasked(params, settings.get("mask"))),
             "window": False,
         }
         points = Points.of(residuals := evolution.residuals(), draw, None, None, key)
         _check_points(points.batch)
-        trainer = Trainer(residuals, self._params, points, True, settings | {"mask": mask})
-        self._trainer, self._first = trainer, trainer.arrays(self._params)
-        # Windows that are shorter lose half the digits of their times.
-        self.resolution = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+        self._coordinates = sum(points.batch[START].shape[1:])
+        columns = trained_columns(params, settings.get("mask"))
+        self._no_correction = {
+            position: np.zeros(spec.shape, spec.dtype)
+            for position, spec in zip(columns.positions, columns.specs)
+            if position not in columns.idle
+        }
+        if not _has_forward_derivative(evolution.apply, params, self._no_correction, points.batch):
+            self._no_correction = {}
+        none = (params, self._no_correction)
+        whole = {"network": params, "window": Frame(evolution.first_time, span, none, 0.0, {})}
+        self._units = evolution.plain_units(whole, points.batch)
+        whole["window"] = whole["window"]._replace(units=self._units)
+        trainer = Trainer(residuals, whole, points, True, settings | {"mask": mask})
+        self._trainer, self._first = trainer, trainer.arrays(whole)
+        # Weights that the user gave are for the equations as they were written.
+        self._is_balanced = settings.get("weights", "auto") == "auto"
 
         @shared_jit
-        def measure(arrays: list, batches: Tree) -> tuple[jax.Array, jax.Array]:
-            return evolution.error_and_size(trainer.params(arrays), joined(batches))
-
-        self._measure = measure
-        has = shared_jit(lambda x, batch: evolution.has_derivatives(trainer.params(x), batch))
-        has_own, has_higher = map(bool, has(self._first, points.batch))
-        if has_higher or not has_own:
-            raise ValueError(
-                f"order is {evolution.order}, but the equations' highest derivative in time is "
-                f"{'higher' if has_higher else 'lower'}. Time is a point's last entry."
+        def measure(arrays: list, correction: dict, batches: Tree) -> tuple[jax.Array, jax.Array]:
+            own = trainer.params(arrays)
+            own["network"] = (own["network"], correction)
+            return replace(evolution, apply=evolution.apply_previous).error_and_size(
+                own, joined(batches)
             )
 
-    def begin(self, width: float) -> Chain:
-        arrays = jax.tree.map(lambda x: to_host(x)[None], self._first[: self._count])
-        return Chain(
-            np.array([self._evolution.first_time]), np.zeros(1), arrays, width, self.tol, 0.0
-        )
+        def network(own: Tree, point: jax.Array) -> jax.Array:
+            return in_true_time(evolution.apply, own["network"], 0, 1)(point)
+
+        inside = max(set(points.batch) - {START}, key=lambda name: (len(points.batch[name]), name))
+        self._measure, self._estimator = measure, None
+        if self._no_correction:
+            self._estimator = Estimator(trainer, whole, network, inside)
+        self._survey = shared_jit(lambda x, at: evolution.survey(trainer.params(x), joined(at)))
+        self.survey = jax.device_get(self._survey(self._first, points.held_out))
+        if self.survey.has_higher_order or not self.survey.has_order:
+            raise ValueError(
+                f"order is {evolution.order}, but the equations' highest derivative in time is "
+                f"{'higher' if self.survey.has_higher_order else 'lower'}. Time is a point's last "
+                "entry."
+            )
+
+    def begin(self) -> Chain:
+        first = (self._first[: self._count], self._no_correction)
+        arrays, corrections = jax.tree.map(lambda x: to_host(x)[None], first)
+        size = float(self.survey.stays_at_rest)  # An error relative to zero has no meaning.
+        ends = np.array([self._evolution.first_time])
+        return Chain(ends, np.zeros(1), arrays, self._span, self.tol, size, corrections)
 
     def attempt(self, chain: Chain, end: float, key: jax.Array, poll: Callable[[], None]) -> Try:
         trainer = self._trainer
-        run = trainer.start(self._window(chain, len(chain.ends), end, self.network(chain, -1)))
+        window = self._window(chain, len(chain.ends), end, self.network(chain, -1))
+        if self._is_balanced:
+            units = self._survey(trainer.arrays(window), trainer.points.held_out).units
+            window["window"] = window["window"]._replace(units=units)
+        run = trainer.start(window)
         for step in range(1, self.steps + 1):
             run = trainer.advance(run, key)
             if step % _CHECK_EVERY == 0 or step == self.steps:
                 run = trainer.check(run, step)
                 poll()
-                error, size = map(float, self._measure(run.best, trainer.points.held_out))
-                size = max(chain.size, size)
-                error = error and error / size if error < np.inf and size > 0 else np.inf
-                if error <= self.tol / MARGIN or run.has_failed():
+                found = self._measured(chain, end, run, self._no_correction)
+                if found.error <= self.tol / MARGIN or run.has_failed():
                     break
-        return Try(end, error, size, jax.tree.map(to_host, run.best[: self._count]))
+        if self._estimator is None or not 0 < found.error < np.inf:
+            return found
+        if not (estimate := self._estimator(run, key)).is_trusted:
+            return found
+        # The residual alone misses what the equations amplify within the window.
+        error = estimate.error * estimate.spread / found.size
+        better = self._measured(chain, end, run, estimate.correction)
+        if not better.error < found.error:
+            return found._replace(error=max(found.error, error))
+        return better._replace(error=max(better.error, error * better.error / found.error))
 
-    def network(self, chain: Chain, index: Any) -> Tree:
-        arrays = jax.tree.map(partial(_row, index), chain.arrays)
-        return self._trainer.params(arrays + self._first[self._count :])["network"]
+    def _measured(self, chain: Chain, end: float, run: Progress, correction: dict) -> Try:
+        """With the error that the held-out residual stands for."""
+        correction = jax.tree.map(to_host, correction)
+        error, size = map(float, self._measure(run.best, correction, self._trainer.points.held_out))
+        size = max(chain.size, size)
+        error = error and error / size if error < np.inf and size > 0 else np.inf
+        return Try(end, error, size, jax.tree.map(to_host, run.best[: self._count]), correction)
 
-    def solution(self, chain: Chain, point: jax.Array) -> jax.Array:
-        point, ends = jnp.asarray(point, float), jnp.asarray(chain.ends)
-        time = time_of(point)
-        index = jnp.clip(jnp.searchsorted(ends, time), 1, len(ends) - 1)
-        begin, width = ends[index - 1], ends[index] - ends[index - 1]
-        value = self._evolution.field(self.network(chain, index), begin, width)(point)
-        slack = self.resolution * (ends[-1] - ends[0])
-        return jnp.where((ends[0] - slack <= time) & (time <= ends[-1] + slack), value, jnp.nan)
+    def network(self, chain: Chain, index: int) -> Tree:
+        return self.solution(chain).window(index)[0]
+
+    def solution(self, chain: Chain) -> Marched:
+        windows = (chain.arrays, chain.corrections, chain.ends)
+        return Marched(self._evolution.apply, self._like, *windows, self._coordinates)
 
     def contents(self, state: Chain) -> dict[str, Any]:
         return {"chain": state, "drawn": self._trainer.from_host()}
 
     def restored(self, contents: dict[str, Any]) -> Chain:
         self._trainer.restore(contents["drawn"])
-        chain, like = contents["chain"], self.begin(1.0)
+        chain, like = contents["chain"], self.begin()
         shapes = [jax.tree.map(lambda x: x.shape[1:], c.arrays) for c in (chain, like)]
         if chain.ends[0] != like.ends[0] or shapes[0] != shapes[1]:
             raise CheckpointError(
                 "The checkpoint belongs to another network, or to a span that does not begin at "
                 f"{like.ends[0]:g}. Set the run up as before, or use another directory."
             )
-        return chain
+        return self._whole(chain)
+
+    def _whole(self, chain: Chain) -> Chain:
+        """Corrections that a checkpoint lacks come back as the start's one row of zeros."""
+        count = len(chain.ends)
+        own = {i: np.broadcast_to(x, (count, *x.shape[1:])) for i, x in chain.corrections.items()}
+        return chain._replace(corrections=own)
 
     def probe(self, contents: dict[str, Any]) -> Probe:
-        chain, found = contents["chain"], []
+        chain, found = self._whole(contents["chain"]), []
         for index in range(1, len(chain.ends)):
             window = self._window(chain, index, chain.ends[index], self.network(chain, index))
             found.append(self._trainer.probe(self._trainer.arrays(window)))
@@ -142,15 +194,18 @@ class Fitter(Job[Chain]):
     def _window(self, chain: Chain, index: int, end: float, network: Tree) -> Tree:
         """The parameters of a window that follows the first `index` rows of the chain."""
         begin, before = chain.ends[index - 1], np.ptp(chain.ends[:index][-2:])
-        frame = Frame(
-            float(begin), float(end - begin), self.network(chain, index - 1), float(before)
-        )
+        previous = self.solution(chain).window(index - 1)
+        frame = Frame(float(begin), float(end - begin), previous, float(before), self._units)
         return {"network": network, "window": frame}
 
 
-def _row(index: Any, stacked: np.ndarray) -> jax.Array:
-    """The chain stays in NumPy, since a JAX array would compile anew for each length."""
-    return jnp.asarray(stacked[index]) if isinstance(index, int) else jnp.asarray(stacked)[index]
+def _has_forward_derivative(apply: Callable, params: Tree, zeros: dict, batch: Tree) -> bool:
+    """A network with a `custom_vjp` has none, and so its windows cannot be corrected."""
+    try:
+        jax.jit(partial(corrected(apply), (params, zeros))).lower(batch[START][0])
+    except TypeError:
+        return False
+    return True
 
 
 def _check_points(batch: Tree) -> None:

@@ -1,10 +1,10 @@
 """`march`: a problem in time, as a fit for each window of it."""
 
 import math
+import textwrap
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,15 @@ import numpy as np
 
 from ngd_reblock import _checks as checks
 from ngd_reblock._pinn.fitter import MARGIN, Chain, Fitter
-from ngd_reblock._pinn.windows import START, Equation, Evolution
+from ngd_reblock._pinn.solutions import corrected
+from ngd_reblock._pinn.windows import START, Equation, Evolution, time_resolution
 from ngd_reblock._run.loop import Loop
 from ngd_reblock._status import Status
 from ngd_reblock._trees import Tree
 
 _BAR = "{percentage:3.0f}%|{bar}| t = {desc} [{elapsed}<{remaining}]"
 _WORST_IN_ALL = 0.01  # The windows' estimated errors, added up.
+_MOST_OVER_THEIR_SHARE = 10  # Windows in a row. A jump in a source takes a few.
 _WORTH_HALVING = 4  # Two halves must have half the error of the whole between them.
 _ERROR_ORDER = 4  # The power of a window's width that its error roughly follows.
 _STRETCH = 1.25  # A window may be this much longer, so as to leave no sliver at the end.
@@ -30,13 +32,14 @@ class MarchResult:
     """What `march` found.
 
     Attributes:
-        solution: `solution(point)`, in true time. It works under `jit`, `vmap` and `grad`, and is
-            NaN outside the windows.
+        solution: `solution(point)`, in true time. It also takes an array of points, works under
+            `jit`, `vmap` and `grad`, and is NaN outside the windows.
         status: `OK` if the end was reached, and otherwise `NOT_CONVERGED` or `NONFINITE`.
         reached: the time at which the last window ends.
         windows: a row for each, with its first and last time.
         errors: an estimate of the error that each adds, relative to the solution's size.
-        params: a list with each window's parameters.
+        params: a list with each window's parameters, without the correction that `solution` adds.
+        message: why the run stopped short or missed `tol`. It is empty if it did neither.
     """
 
     solution: Callable[[jax.Array], jax.Array]
@@ -45,12 +48,14 @@ class MarchResult:
     windows: np.ndarray
     errors: np.ndarray
     params: list
+    message: str = ""
 
     def __repr__(self) -> str:
-        return (
+        heading = (
             f"{self.status.name}: reached t = {self.reached:g} in {len(self.errors)} windows, "
             f"whose estimated errors add up to {self.errors.sum():.1e}"
         )
+        return "\n".join([heading, *textwrap.wrap(self.message, 100)])
 
 
 def march(
@@ -82,8 +87,8 @@ def march(
         key: sets all that is random.
         order: the highest derivative in time. The windows are joined in all lower ones.
         steps: the most steps in one try of a window.
-        tol: the relative error that each window aims at. A larger one is accepted where shorter
-            windows do no better.
+        tol: the relative error that each window aims at. A larger one is accepted, with a warning,
+            where shorter windows do no better.
         checkpoint: a folder to save in after each window. If it has one, the run goes on from it.
         progress: show a progress bar.
         **settings: for `reblock`, as in `fit`, but for `point_weights`.
@@ -92,50 +97,74 @@ def march(
     checks.count("order", order)
     checks.count("steps", steps)
     checks.number("tol", tol, positive=True)
-    evolution, (points_key, key) = Evolution(apply, equations, first, order), jax.random.split(key)
-    fitter = Fitter(evolution, params, draw, points_key, steps, tol, settings)
-    loop = Loop(fitter, fitter.begin(last - first), checkpoint, save_every=1)
+    evolution = Evolution(apply, corrected(apply), equations, first, order)
+    points_key, key = jax.random.split(key)
+    fitter = Fitter(evolution, params, draw, points_key, last - first, steps, tol, settings)
+    loop = Loop(fitter, fitter.begin(), checkpoint, save_every=1)
 
     status, chain = Status.OK, loop.state
     with loop.running(last - first, progress, initial=chain.ends[-1] - first, bar_format=_BAR):
         while chain.ends[-1] < last and status == Status.OK:
             loop.bar.set_description_str(f"{chain.ends[-1]:.4g}")
-            attempt = partial(fitter.attempt, chain, poll=loop.poll)
             window_key = jax.random.fold_in(key, len(chain.ends))
-            chain, status = _extend(fitter, attempt, chain, last, window_key)
+            chain, status = _extend(fitter, chain, last, window_key, loop.poll)
             if status == Status.OK:
                 loop.commit(chain, advance=chain.ends[-1] - chain.ends[-2])
-    if status != Status.OK:
-        cause = "is NaN or Inf" if status == Status.NONFINITE else "cannot be made small"
-        warnings.warn(
-            f"march stopped at t = {chain.ends[-1]:g}, short of {last:g}, since the residual "
-            f"{cause} beyond it. The solution may blow up there. If not, try more steps, more "
-            "points or a larger network, and scale its output to be of order one.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    if message := _shortfall(chain, status, last, tol):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     count = len(chain.ends) - 1
     return MarchResult(
-        solution=partial(fitter.solution, chain),
+        solution=fitter.solution(chain),
         status=status,
         reached=float(chain.ends[-1]),
         windows=np.column_stack([chain.ends[:-1], chain.ends[1:]]),
         errors=chain.errors[1:],
         params=[fitter.network(chain, 1 + index) for index in range(count)],
+        message=message,
+    )
+
+
+def _shortfall(chain: Chain, status: Status, last: float, tol: float) -> str:
+    stopped = f"march stopped at t = {chain.ends[-1]:g}, short of {last:g}, since the residual"
+    mend = "more steps, more points or a larger network, and scale its output to be of order one."
+    if status == Status.NONFINITE:
+        return (
+            f"{stopped} is NaN or Inf beyond it. The solution may blow up there. If not, the "
+            "network's values may lie where an equation is not defined: shift its output, or keep "
+            "it positive with exp or softplus."
+        )
+    if status != Status.OK:
+        return (
+            f"{stopped} cannot be made small beyond it. The solution may blow up there. If not, "
+            f"try {mend}"
+        )
+    if not (missed := np.sum(chain.errors > tol)):
+        return ""
+    return (
+        f"march missed tol = {tol:g} in {missed} of its {len(chain.errors) - 1} windows, where "
+        f"shorter ones did no better. The worst estimated error is {chain.errors.max():.1e}, in "
+        f"the window that ends at t = {chain.ends[chain.errors.argmax()]:g}. Try {mend}"
     )
 
 
 def _extend(
-    fitter: Fitter, attempt: Callable, chain: Chain, last: float, key: jax.Array
+    fitter: Fitter, chain: Chain, last: float, key: jax.Array, poll: Callable[[], None]
 ) -> tuple[Chain, Status]:
     """One more window: shortened until it is as good as the last, or that no longer pays."""
     begin, width, aim, longer = chain.ends[-1], chain.width, chain.aim, None
     span = last - chain.ends[0]
+    # Any window looks good if it is short enough, so each has only its share of the worst error.
+    # But the error at a jump falls no faster than the width, so a few need only meet `tol`.
+    allowance = max(_WORST_IN_ALL, fitter.tol) / span
+    were_over = (chain.errors[1:] > allowance * np.diff(chain.ends))[-_MOST_OVER_THEIR_SHARE:]
+    least_allowed = fitter.tol if were_over.sum() < _MOST_OVER_THEIR_SHARE else 0
     while True:
         end = last if begin + _STRETCH * width >= last else begin + width
-        found, key = attempt(end, key), jax.random.fold_in(key, 1)
-        # Any window looks good if it is short enough, so each has only its share of the worst.
-        is_usable = found.error <= max(_WORST_IN_ALL, fitter.tol) * (end - begin) / span
+        found, key = fitter.attempt(chain, end, key, poll), jax.random.fold_in(key, 1)
+        if fitter.survey.is_at_rest and len(chain.ends) == 1 and found.error < np.inf:
+            # Early windows may have no size of their own. The first try saw the whole span.
+            chain = chain._replace(size=found.size)
+        is_usable = found.error <= max(allowance * (end - begin), least_allowed)
         if longer and longer.error <= _WORTH_HALVING * found.error:
             found, aim = longer, _WORTH_HALVING * longer.error
             break
@@ -143,13 +172,16 @@ def _extend(
             aim = min(aim, max(fitter.tol, _WORTH_HALVING * found.error))
             break
         width, longer = ((end - begin) / 2, found) if is_usable else ((end - begin) / 4, None)
-        if width < fitter.resolution * span and not is_usable:
+        if width < time_resolution() * span and not is_usable:
             return chain, Status.NOT_CONVERGED if found.error < np.inf else Status.NONFINITE
     growth = np.clip((aim / 2 / max(found.error, aim / MARGIN)) ** (1 / _ERROR_ORDER), 1, 2)
+    rows = (chain.arrays, chain.corrections), (found.arrays, found.correction)
+    arrays, corrections = jax.tree.map(lambda a, b: np.concatenate([a, b[None]]), *rows)
     return Chain(
         ends=np.append(chain.ends, found.end),
         errors=np.append(chain.errors, found.error),
-        arrays=jax.tree.map(lambda a, b: np.concatenate([a, b[None]]), chain.arrays, found.arrays),
+        arrays=arrays,
+        corrections=corrections,
         width=float(growth * (found.end - begin)),
         aim=aim,
         size=found.size,

@@ -1,7 +1,7 @@
 """The compiled pieces of `fit`: a step, and the terms' losses on held-out points."""
 
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -14,12 +14,14 @@ from ngd_reblock._machine.devices import Devices
 from ngd_reblock._pinn.advance import Functions, compiled_step
 from ngd_reblock._pinn.held_out import Points
 from ngd_reblock._pinn.progress import COLUMNS, Progress
+from ngd_reblock._pinn.readings import term_names
 from ngd_reblock._pinn.step.points import squared_residuals
 from ngd_reblock._pinn.step.trained import refuse_whole_guesses, trained_columns
 from ngd_reblock._pinn.step.transform import reblock
 from ngd_reblock._pinn.step.weighting import is_automatic, weighted_terms
 from ngd_reblock._run.probe import SHRINK, Probe
-from ngd_reblock._tracing.terms import ResidualFns, loss_terms
+from ngd_reblock._storage.leaves import to_host
+from ngd_reblock._tracing.terms import ResidualFns, loss_terms, residuals
 from ngd_reblock._trees import Tree
 
 _NOT_STATIC = ("mask", "point_weights", "sampler")
@@ -45,10 +47,10 @@ class Trainer:
         self._settings: dict[str, Any] = settings
         self._tx = reblock(**settings)
         self.residual_fn, self.points = residual_fn, points
-        self.names = ["residual"] if callable(residual_fn) else sorted(residual_fn)
+        self.names = term_names(residual_fn)
         chosen = [hard_points] if isinstance(hard_points, str) else hard_points
         self._hard_terms = None if chosen is True else tuple(chosen or ())
-        self._factors = settings.get("point_weights")
+        self._factors, self.chunk_size = settings.get("point_weights"), settings.get("chunk_size")
 
         given = None if is_automatic(settings["weights"]) else settings["weights"]
         jax.eval_shape(
@@ -63,6 +65,7 @@ class Trainer:
         # These must stay Python numbers, which is how equinox knows not to train them.
         self._numbers = {i for i in self.columns.idle if not hasattr(self._leaves[i], "dtype")}
         self._losses = shared_jit(self._term_losses)
+        self._point_factors = shared_jit(self._factors_of)
         self._step: Callable | None = None
 
     def params(self, arrays: list) -> Tree:
@@ -74,6 +77,32 @@ class Trainer:
     @property
     def parameter_count(self) -> int:
         return sum(spec.size for spec in self.columns.specs)
+
+    def by_term(self, each: Any) -> list:
+        """A batch, or anything else that has an entry for each term, in the order of `names`."""
+        return [each] if callable(self.residual_fn) else [each[name] for name in self.names]
+
+    @cached_property
+    def outputs(self) -> list[int]:
+        """The number of residuals that each term has at one point."""
+
+        def every(arrays: list, batch: Tree) -> list[jax.Array]:
+            terms = loss_terms(self.residual_fn, batch)
+            return [residuals(term, self.params(arrays), None) for term in terms]
+
+        found = jax.eval_shape(every, self.arrays(self._leaves), self.points.batch)
+        return [term.shape[1] for term in found]
+
+    def row_counts(self, batch: Tree) -> list[int]:
+        sizes = [len(jax.tree.leaves(points)[0]) for points in self.by_term(batch)]
+        return [size * outputs for size, outputs in zip(sizes, self.outputs)]
+
+    def point_factors(self, arrays: list, batch: Tree) -> list[np.ndarray]:
+        """Each point's weight in its own term's mean."""
+        if self._factors is not None:
+            return jax.device_get(self._point_factors(arrays, batch))
+        sizes = [len(jax.tree.leaves(points)[0]) for points in self.by_term(batch)]
+        return [np.full(size, 1 / size) for size in sizes]
 
     def scaled(self, arrays: list, factor: float) -> list:
         """With the trained leaves multiplied."""
@@ -130,12 +159,17 @@ class Trainer:
     def losses(self, arrays: list, batches: Tree = None, factors_at: Any = None) -> np.ndarray:
         batches = self.points.held_out if batches is None else batches
         factors_at = None if self._factors is None else factors_at or arrays
-        return np.asarray(self._losses(arrays, factors_at, batches), float).mean(axis=0)
+        return np.asarray(self._losses(arrays, factors_at, batches)[0], float).mean(axis=0)
+
+    def squares(self, arrays: list, batches: Tree) -> list[np.ndarray]:
+        """For each term, |r|² at every point of the stacked batches."""
+        found = self._losses(arrays, None if self._factors is None else arrays, batches)[1]
+        return [to_host(x).ravel() for x in found]
 
     def probe(self, arrays: list, *saved_batches: Tree) -> Probe:
         """Each term's size on this call's batches, and on those that a checkpoint holds."""
         found = [
-            [self._losses(x, None, batches) for batches in (self.points.sample, *saved_batches)]
+            [self._losses(x, None, batches)[0] for batches in (self.points.sample, *saved_batches)]
             for x in (self.scaled(arrays, SHRINK), arrays)
         ]
         shrunk, own = (np.hstack(np.broadcast_arrays(*jax.device_get(x))) ** 0.5 for x in found)
@@ -154,15 +188,18 @@ class Trainer:
                 self._leaves[position] = arrays[position].item()
                 self._losses = shared_jit(self._term_losses)
 
-    def _term_losses(self, arrays: list, factors_at: list | None, batches: Tree) -> jax.Array:
+    def _factors_of(self, arrays: list, batch: Tree) -> list[jax.Array]:
+        terms = weighted_terms(self.residual_fn, batch, None, self._factors, self.params(arrays))
+        return [term.weights for term in terms]
+
+    def _term_losses(self, arrays: list, factors_at: list | None, batches: Tree) -> tuple:
         params, devices = self.params(arrays), Devices.holding(batches)
         factors = (None, None) if factors_at is None else (self._factors, self.params(factors_at))
-        chunk_size = self._settings.get("chunk_size")
 
-        def on(batch: Tree) -> jax.Array:
+        def on(batch: Tree) -> tuple[jax.Array, list[jax.Array]]:
             terms = weighted_terms(self.residual_fn, batch, None, *factors)
-            squares = [squared_residuals(term, params, devices, chunk_size) for term in terms]
-            return jnp.stack([jnp.sum(t.weights * s) / 2 for t, s in zip(terms, squares)])
+            squares = [squared_residuals(term, params, devices, self.chunk_size) for term in terms]
+            return jnp.stack([jnp.sum(t.weights * s) / 2 for t, s in zip(terms, squares)]), squares
 
         return jax.lax.map(on, devices.replicated(batches))
 

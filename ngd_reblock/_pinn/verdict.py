@@ -1,7 +1,8 @@
 """Whether a fit can be trusted, and what to try if not.
 
-A loss has units, so it is measured against the loss with every parameter at zero. That is the size
-of the problem's sources and conditions, and does not depend on a lucky or a wild start.
+The estimate of the error decides, where there is one that can be trusted. Otherwise rules judge the
+loss. It has units, so it is measured against the loss with every parameter at zero. That is the
+size of the problem's sources and conditions, and does not depend on a lucky or a wild start.
 """
 
 from collections.abc import Iterator, Mapping
@@ -13,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock._machine.compiling import shared_jit
+from ngd_reblock._pinn.estimate import Estimate
 from ngd_reblock._pinn.held_out import stacked
+from ngd_reblock._pinn.inference import Inference
 from ngd_reblock._pinn.progress import COLUMNS, Progress
 from ngd_reblock._pinn.step import alarms
 from ngd_reblock._pinn.step.points import joined
@@ -22,6 +25,7 @@ from ngd_reblock._status import Status
 from ngd_reblock._tracing.terms import Term, flat_residual, loss_terms, residuals
 from ngd_reblock._trees import Tree
 
+_WORST_ERROR = 0.1  # Such a solution has not even one right digit.
 _FAR = 1e3  # Between losses, and so thirtyfold between residuals.
 _HARDLY = 0.9
 _FALLING = 0.7  # In the last quarter of the run, so about a halving in its last half.
@@ -61,8 +65,31 @@ def table(terms: Mapping[str, TermLoss]) -> Iterator[str]:
         yield f"  {name!s:{width}}  {term.first:.1e} -> {term.last:.1e}, {trend}, on {points}"
 
 
+def describe(estimate: Estimate | None, has_readings: bool) -> str:
+    if estimate is None:
+        return "For an estimate of the error, give fit your network as solution=."
+    if np.isnan(estimate.error):
+        return "The error cannot be estimated, since the solution or its residual is not finite."
+    found = f"The estimated relative error is {estimate.error:.1e}"
+    found += ", apart from what the readings' noise causes" if has_readings else ""
+    if estimate.is_trusted:
+        return f"{found}. A correction leaves {estimate.remaining:.1e} of the held-out residual."
+    return (
+        f"{found}, but this estimate cannot be trusted: the best correction leaves "
+        f"{estimate.remaining:.0%} of the held-out residual, so it was not applied. The network "
+        "may be too small to represent its own error, or the terms may disagree, as readings do "
+        "that noise= does not name. The true error can be far larger."
+    )
+
+
 def judge(
-    trainer: Trainer, run: Progress, terms: Mapping[str, TermLoss], tol: float | None
+    trainer: Trainer,
+    run: Progress,
+    terms: Mapping[str, TermLoss],
+    tol: float | None,
+    estimate: Estimate | None,
+    readings: tuple[int, ...],
+    inferred: Inference | None,
 ) -> tuple[Status, str | None, str]:
     """The status, the first fault that is found, and advice."""
     if (skipped := int(run.state.skipped)) >= min(alarms.TOO_MANY, int(run.state.count)):
@@ -73,8 +100,18 @@ def judge(
         status, fault = Status.NOT_CONVERGED, alarms.REFUSALS
     else:
         is_met = tol is not None and trainer.best_loss(run) <= tol
-        found = _overfit(trainer, run, terms) or (None if is_met else _stuck(trainer, run))
-        found = found or _drowned(trainer, run)
+        found = None
+        if estimate is not None and estimate.error > _WORST_ERROR:
+            found = (
+                f"The solution may be far off: its estimated relative error is "
+                f"{estimate.error:.1e}. Check that no condition is missing. {_MENDS}"
+            )
+        elif estimate is None or not estimate.is_trusted:
+            found = _overfit(trainer, run, terms)
+            found = found or (None if is_met else _stuck(trainer, run, readings))
+        elif not any(term.held_out for term in terms.values()):  # Nothing checked the estimate.
+            found = _overfit(trainer, run, terms)
+        found = found or _drowned(trainer, run) or (inferred.fault if inferred else None)
         if found is None:
             status = Status.OK if is_met or tol is None else Status.NOT_CONVERGED
             if any(term.falling for term in terms.values()):
@@ -90,7 +127,7 @@ def _overfit(trainer: Trainer, run: Progress, terms: Mapping[str, TermLoss]) -> 
         return None
     mend = "Pass draw=, a function that gives fresh points for each key, or use many more points."
     if not any(term.held_out for term in terms.values()):
-        rows = _row_count(trainer, run)
+        rows = sum(trainer.row_counts(run.batch))
         if rows > (count := trainer.parameter_count) or count < _FEWEST_IN_A_NETWORK:
             return None
         return (
@@ -110,7 +147,7 @@ def _overfit(trainer: Trainer, run: Progress, terms: Mapping[str, TermLoss]) -> 
     )
 
 
-def _stuck(trainer: Trainer, run: Progress) -> str | None:
+def _stuck(trainer: Trainer, run: Progress, readings: tuple[int, ...]) -> str | None:
     weights, given = trainer.weights(run), trainer.given_weights
     first, last = run.terms[0], run.best_terms
     blank = trainer.losses(trainer.scaled(run.best, 0), factors_at=run.best)
@@ -120,7 +157,7 @@ def _stuck(trainer: Trainer, run: Progress) -> str | None:
     if trainer.parameter_count < _FEWEST_IN_A_NETWORK:
         return None
     limit, mends = _FAR, _MENDS
-    if (rows := _row_count(trainer, run)) < min(_FEW_ROWS, trainer.parameter_count):
+    if (rows := sum(trainer.row_counts(run.batch))) < min(_FEW_ROWS, trainer.parameter_count):
         limit, mends = _FAR**2, f"A step has only {rows} residuals, so draw a few hundred points."
 
     def fault(is_noisy: np.ndarray) -> str | None:
@@ -143,8 +180,9 @@ def _stuck(trainer: Trainer, run: Progress) -> str | None:
             )
         return None
 
-    if fault(np.zeros(len(last), bool)) is None:  # So a healthy run compiles no more.
-        return None
+    declared = fault(np.isin(np.arange(len(last)), readings))
+    if readings or declared is None:  # So a healthy run compiles no more.
+        return declared
     found = loss_terms(trainer.residual_fn, run.batch)
     return fault(np.array([_holds_readings(trainer, run.best, term) for term in found]))
 
@@ -193,11 +231,3 @@ def _holds_readings(trainer: Trainer, arrays: list, term: Term) -> bool:
     except (TypeError, ValueError, NotImplementedError):  # It has no derivative in the point.
         return False
     return bool(jnp.any((here == there).all(axis=0) & (here != 0).any(axis=0)))
-
-
-def _row_count(trainer: Trainer, run: Progress) -> int:
-    def every(batch: Tree) -> list[jax.Array]:
-        terms = loss_terms(trainer.residual_fn, batch)
-        return [residuals(term, trainer.params(run.best), None) for term in terms]
-
-    return sum(found.size for found in jax.eval_shape(every, run.batch))

@@ -12,6 +12,7 @@ import numpy as np
 
 from ngd_reblock._machine.compiling import Frozen
 from ngd_reblock._trees import Tree
+from ngd_reblock.deepxde._backend import unknowns_at, with_derivatives
 
 
 class ModelTerm(NamedTuple):
@@ -28,7 +29,8 @@ def equation(model: Any) -> ModelTerm:
         network, x = partial(model.net.apply, params[0], training=True), x[None]
         unknowns = {"unknowns": params[1]} if params[1] and "unknowns" in arguments else {}
         try:
-            found = pde(x, (network(x), network), **unknowns)
+            with unknowns_at(model, params[1]):
+                found = pde(x, (network(x), network), **unknowns)
         finally:
             dde.grad.clear()  # It would keep this trace's values.
         return [rows[0] for rows in (found if isinstance(found, list | tuple) else [found])]
@@ -36,11 +38,17 @@ def equation(model: Any) -> ModelTerm:
     return ModelTerm(residual, lambda X: X)
 
 
-def condition(model: Any, bc: Any, like: Tree) -> ModelTerm:
-    kind, icbc = type(bc), dde.icbc
-
-    def u(params: Tree, x: jax.Array) -> jax.Array:
+def output(model: Any, params: Tree, x: jax.Array) -> jax.Array:
+    """The network at one point."""
+    with unknowns_at(model, params[1]):
         return model.net.apply(params[0], x[None], training=True)[0]
+
+
+def condition(model: Any, bc: Any, like: Tree) -> ModelTerm:
+    kind, icbc, u = type(bc), dde.icbc, partial(output, model)
+
+    def slope(params: Tree, x: jax.Array, direction: jax.Array) -> jax.Array:
+        return jax.jvp(partial(u, params), (x,), (direction,))[1][bc.component]
 
     def known(values: jax.Array) -> jax.Array:
         return jax.lax.stop_gradient(values)  # So that they are not taken for noisy readings.
@@ -61,22 +69,40 @@ def condition(model: Any, bc: Any, like: Tree) -> ModelTerm:
         """A subclass with an error of its own is something else."""
         return any(kind.error is other.error for other in kinds)
 
-    if is_a(icbc.DirichletBC, icbc.IC):
+    def with_normals(x: np.ndarray) -> tuple[np.ndarray, ...]:
+        return *with_values(x), on(bc.boundary_normal, x) if len(x) else x
+
+    def reads_an_unknown() -> bool:
+        with unknowns_at(model, [np.nan * value for value in like[1]]):
+            return np.isnan(on(bc.func, bc.collocation_points(model.data.train_x_all))).any()
+
+    def periodic(params: Tree, x: jax.Array) -> jax.Array:
+        if bc.derivative_order == 0:
+            return u(params, x)[bc.component]
+        return slope(params, x, jax.numpy.zeros_like(x).at[bc.component_x].set(1))
+
+    has_values = is_a(icbc.DirichletBC, icbc.IC, icbc.NeumannBC)
+    if is_a(icbc.OperatorBC, icbc.RobinBC) or (has_values and reads_an_unknown()):
+        return _traced(model, bc, lambda X, x, y: bc.error(X, x, y, 0, len(X)), like)
+    if is_a(icbc.NeumannBC):
+        return ModelTerm(
+            lambda params, z: slope(params, z[0], z[2]) - known(z[1]),
+            lambda X: with_normals(bc.collocation_points(X)),
+        )
+    if has_values:
         return ModelTerm(
             lambda params, z: u(params, z[0])[bc.component] - known(z[1]),
             lambda X: with_values(bc.collocation_points(X)),
         )
-    if is_a(icbc.PeriodicBC) and bc.derivative_order == 0:
-        return ModelTerm(lambda params, z: (u(params, z[0]) - u(params, z[1]))[bc.component], pairs)
-    if is_a(icbc.OperatorBC):
-        return _operator(model, bc, like)
+    if is_a(icbc.PeriodicBC):
+        return ModelTerm(lambda params, z: periodic(params, z[0]) - periodic(params, z[1]), pairs)
     if is_a(icbc.PointSetBC):
         readings = (bc.points, column(bc.values, bc.points))
         return ModelTerm(
             lambda params, z: u(params, z[0])[bc.component] - z[1], lambda X: readings, True
         )
     if is_a(icbc.PointSetOperatorBC):
-        operator = _operator(model, bc, like)
+        operator = _traced(model, bc, lambda X, x, y: bc.func(x, y, X), like)
         measured = (operator.points(bc.points), column(bc.values, bc.points))
         return ModelTerm(lambda p, z: operator.residual(p, z[0]) - z[1], lambda X: measured, True)
     if is_a(icbc.Interface2DBC):
@@ -90,18 +116,26 @@ def condition(model: Any, bc: Any, like: Tree) -> ModelTerm:
             lambda X: edges,
             True,
         )
-    name = kind.__name__ + (" with derivative_order=1" if is_a(icbc.PeriodicBC) else "")
     raise NotImplementedError(
-        f"train cannot take a {name}, as it serves the conditions that DeepXDE's JAX backend runs. "
-        "Build it into the network's output transform, or state the problem for ngd_reblock.fit."
+        f"train cannot take a {kind.__name__}, as it serves only DeepXDE's own kinds of condition. "
+        "Write it as an OperatorBC, or state the problem for ngd_reblock.fit."
     )
 
 
-def _operator(model: Any, bc: Any, like: Tree) -> ModelTerm:
-    """`func(x, y, X)` may work on X in NumPy. What it finds there goes with each point."""
+def _traced(model: Any, bc: Any, error: Callable, like: Tree) -> ModelTerm:
+    """`error(X, x, y)` may work on X in NumPy. What it finds there goes with each point."""
 
     def on_batch(X: Any, params: Tree, x: jax.Array) -> jax.Array:
-        return bc.func(x, model.net.apply(params[0], x, training=True), X)
+        network = partial(model.net.apply, params[0], training=True)
+        with unknowns_at(model, params[1]):
+            outputs = network(x)
+            try:
+                return with_derivatives(bc, partial(error, X, x, outputs), outputs, network)
+            except jax.errors.JAXTypeError as cause:
+                raise NotImplementedError(
+                    f"A {type(bc).__name__} passes the network's output or an unknown to NumPy, "
+                    "so train cannot differentiate it. Use jax.numpy on those."
+                ) from cause
 
     def traced(X: np.ndarray) -> Frozen:
         return Frozen.of(partial(on_batch, X), like, X.astype(float))

@@ -99,6 +99,69 @@ def test_every_condition_with_transforms_and_weights_gives_deepxdes_own_loss():
         np.testing.assert_allclose(list(ours.values()), [*theirs[2:], sum(theirs[:2])], rtol=1e-4)
 
 
+def test_flux_conditions_have_the_losses_that_their_formulas_give():
+    def side(axis, level):
+        return lambda x, on: on and np.isclose(x[axis], level)
+
+    def as_pair(x, y, X):
+        slope, _ = dde.grad.jacobian(y, x, i=0, j=1)
+        return slope + y - X[:, :1]
+
+    def as_array(x, y, _):
+        return 2 * dde.grad.hessian(y, x, i=0, j=0) + dde.grad.jacobian(y, x, j=0)
+
+    left, top = np.array([[0, 0.2], [0, 0.7]]), np.array([[0.3, 1], [0.6, 1]])
+    conditions = [
+        dde.icbc.NeumannBC(SQUARE, lambda x: x[:, 1:], side(0, 0)),
+        dde.icbc.RobinBC(SQUARE, lambda x, y: np.cos(x[:, :1]) * y**2, side(1, 1)),
+        dde.icbc.PeriodicBC(SQUARE, 0, side(0, 0), derivative_order=1),
+        dde.icbc.OperatorBC(SQUARE, as_pair, side(1, 1)),
+        dde.icbc.PointSetOperatorBC(left, left[:, 1:], as_array),
+    ]
+    data = dde.data.PDE(SQUARE, None, conditions, anchors=np.vstack([left, top]))
+    model = compiled(data, (2, 3, 1))
+    result = train(model, 2, progress=False, solution=None)
+
+    def u(x):
+        return model.net.apply(model.params[0], x[None])[0, 0]
+
+    value, slope, curve = (jax.jit(jax.vmap(f)) for f in (u, jax.grad(u), jax.hessian(u)))
+    residuals = [
+        -slope(left)[:, 0] - left[:, 1],
+        slope(top)[:, 1] - np.cos(top[:, 0]) * value(top) ** 2,
+        slope(left)[:, 0] - slope(left + [1, 0])[:, 0],
+        slope(top)[:, 1] + value(top) - top[:, 0],
+        2 * curve(left)[:, 0, 0] + slope(left)[:, 0] - left[:, 1],
+    ]
+    expected = np.mean(np.square(residuals), axis=1)
+    np.testing.assert_allclose([2 * t.last for t in result.terms.values()], expected, rtol=1e-4)
+    np.testing.assert_allclose(model.losshistory.loss_train[-1], expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_unknowns_read_by_value_are_found_in_a_rod_with_a_flux_at_its_end():
+    """u″ = −s with u(0) = 0 and u′(1) = q gives u = (q + s)x − sx²/2."""
+    source, flux, unread = dde.Variable(1.0), dde.Variable(0.0), dde.Variable(1.0)
+    exact = 3.5 * XS - 1.5 * XS**2
+    conditions = [
+        dde.icbc.DirichletBC(LINE, lambda x: 0, lambda x, on: on and x[0] < 0.5),
+        dde.icbc.NeumannBC(LINE, lambda x: flux.value * x, lambda x, on: on and x[0] > 0.5),
+        dde.icbc.PointSetBC(XS[4::5], exact[4::5]),
+    ]
+
+    def pde(x, y):
+        return dde.grad.hessian(y, x)[0] + source.value
+
+    data = dde.data.PDE(LINE, pde, conditions, 40, 2)
+    model = compiled(data, (1, 10, 1), external_trainable_variables=[source, flux, unread])
+    with pytest.warns(UserWarning, match=r"external_trainable_variables\[2\]"):
+        result = train(model, 150, progress=False)
+    np.testing.assert_allclose([source.value, flux.value], [3, 0.5], rtol=1e-3)
+    assert relative_error(model.predict(XS), exact) < 1e-4 and result.error < 1e-4
+    assert relative_error(jax.vmap(result.solution)(XS), exact) < 1e-5
+    assert model.losshistory.loss_train[-1].max() < 1e-6
+
+
 def ode(*conditions, pde=growth, **options):
     return dde.data.PDE(LINE, pde, list(conditions), 8, 2, **options)
 
@@ -107,9 +170,18 @@ def regularised():
     return dde.nn.FNN([1, 4, 1], "tanh", "Glorot normal", regularization=["l2", 0.1])
 
 
+class Custom(dde.icbc.DirichletBC):
+    def error(self, X, inputs, outputs, beg, end, aux_var=None):
+        return outputs[beg:end] ** 2
+
+
 REFUSED = {
-    "NeumannBC": lambda: compiled(ode(dde.icbc.NeumannBC(LINE, lambda x: 0, is_on))),
-    "derivative_order=1": lambda: compiled(ode(dde.icbc.PeriodicBC(LINE, 0, is_on, 1))),
+    "take a Custom": lambda: compiled(ode(Custom(LINE, abs, is_on))),
+    "OperatorBC can differentiate only": lambda: compiled(
+        ode(dde.icbc.OperatorBC(LINE, lambda x, y, _: dde.grad.jacobian(2 * y, x), is_on))
+    ),
+    "RobinBC passes": lambda: compiled(ode(dde.icbc.RobinBC(LINE, lambda x, y: np.sin(y), is_on))),
+    "not IDE": lambda: compiled(dde.data.IDE(LINE, growth, [], 3, num_domain=4, num_boundary=2)),
     "not Function": lambda: compiled(dde.data.Function(LINE, np.sin, 4, 4)),
     "auxiliary_var_function": lambda: compiled(ode(auxiliary_var_function=np.sin)),
     "regularization": lambda: compiled(ode(), net=regularised()),

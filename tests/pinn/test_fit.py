@@ -233,3 +233,23 @@ print(json.dumps(found))
 def test_misuse_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         fit_line(steps=1, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1.0, 2e11])
+def test_a_modulus_that_multiplies_the_network_is_found_from_a_guess_of_one(unit):
+    def u(params, x):
+        return mlp(params["net"], x[None])[0]
+
+    def pde(params, x):
+        load = 2e11 * jnp.pi**2 * jnp.sin(jnp.pi * x)
+        return (params["modulus"] * jax.grad(jax.grad(u, 1), 1)(params, x) + load) / unit
+
+    def draw(key):
+        sensors = np.linspace(0, 1, 20)
+        return {"pde": jax.random.uniform(key, (64,)), "data": sensors}
+
+    terms = {"pde": pde, "data": lambda params, x: u(params, x) - jnp.sin(jnp.pi * x)}
+    params = {"net": mlp_params([1, 20, 1]), "modulus": 1.0}
+    result = rb.fit(terms, params, draw=draw, key=jax.random.key(0), steps=200, progress=False)
+    assert result.params["modulus"] == pytest.approx(2e11, rel=1e-4)

@@ -5,11 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import erf
 
 import ngd_reblock as rb
 from benchmarks.pinn.marching import along
 from ngd_reblock._storage import format as storage
-from tests.helpers import flat, mlp, mlp_params, relative_error
+from tests.helpers import flat, mlp, mlp_params, relative_error, slow
 from tests.pinn.test_fit import CHECKPOINTS
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -23,8 +24,11 @@ def draw_times(key):
     return {"ode": jax.random.uniform(key, (20,)), "start": jnp.zeros(1)}
 
 
-def march_ode(rate=lambda y, t: -y, **options):
-    equations = {"ode": lambda u, t: jax.grad(u)(t) - rate(u(t), t), "start": lambda u, t: u(t) - 1}
+def march_ode(rate=lambda y, t: -y, first=1, **options):
+    equations = {
+        "ode": lambda u, t: jax.grad(u)(t) - rate(u(t), t),
+        "start": lambda u, t: u(t) - first,
+    }
     defaults = dict(span=(1, 4), draw=draw_times, key=jax.random.key(0), steps=100, progress=False)
     return rb.march(polynomial, jnp.zeros(7), equations, **defaults | options)
 
@@ -53,6 +57,8 @@ def test_a_wave_crosses_many_windows_with_one_compiling(caplog, capsys):
     assert len(result.windows) == len(result.params) > 2
     assert np.array_equal(result.windows[1:, 0], result.windows[:-1, 1])
     assert np.isnan(result.solution(jnp.array([1.0, 40.1])))
+    with pytest.raises(ValueError, match="points with 2 coordinates"):
+        result.solution(jnp.linspace(0, 40, 5))
     assert "100%" in capsys.readouterr().err
 
 
@@ -88,6 +94,60 @@ def test_easy_windows_lengthen_and_a_resumed_run_is_bit_for_bit_the_same(tmp_pat
         march_ode(settling, draw=on_host, checkpoint=tmp_path)
     resumed = march_ode(settling, draw=on_host, checkpoint=tmp_path)
     assert np.array_equal(*(flat((r.params, r.windows)) for r in (whole, resumed)))
+
+
+def test_a_system_at_rest_waits_for_a_pulse():
+    def pulse(y, t):
+        return jnp.exp(-4 * (t - 15) ** 2)
+
+    result = march_ode(pulse, first=0, span=(0, 20), tol=1e-4)
+    times = np.linspace(0, 20, 41)
+    exact = np.sqrt(np.pi) / 4 * (1 + erf(2 * (times - 15)))
+    np.testing.assert_allclose(result.solution(times), exact, atol=1e-3)
+
+
+def test_a_source_that_switches_on_is_crossed():
+    result = march_ode(lambda y, t: (t > 3) - y, span=(0, 10), tol=1e-4)
+    times = np.linspace(0, 10, 41)
+    exact = np.exp(-times) + np.maximum(1 - np.exp(3 - times), 0)
+    np.testing.assert_allclose(result.solution(times), exact, atol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-12, slow(1e15)])
+def test_the_unit_of_time_does_not_matter(unit):
+    equations = {
+        "ode": lambda u, t: jax.grad(jax.grad(u))(t) + u(t) / unit**2,
+        "start": lambda u, t: (u(t) - 1, jax.grad(u)(t) - 1 / unit),
+    }
+    options = dict(span=(0, 3 * unit), order=2, key=jax.random.key(0), tol=1e-4, progress=False)
+    result = rb.march(polynomial, jnp.zeros(9), equations, draw=draw_times, **options)
+    times = np.linspace(0, 3, 7)
+    exact = np.cos(times) + np.sin(times)
+    np.testing.assert_allclose(result.solution(unit * times), exact, atol=1e-3)
+
+
+def test_nan_in_the_first_network_is_not_blamed_on_the_order():
+    with pytest.warns(RuntimeWarning, match="NaN or Inf.*shift its output"):
+        result = march_ode(lambda y, t: -jnp.sqrt(y - 0.5), steps=10)
+    assert result.status == rb.Status.NONFINITE
+
+
+def test_a_missed_tol_is_said():
+    with pytest.warns(RuntimeWarning, match="missed tol = 1e-18"):
+        result = march_ode(span=(1, 1.01), tol=1e-18, steps=50)
+    assert result.status == rb.Status.OK and "missed tol" in str(result)
+
+
+def test_a_saved_solution_needs_only_the_network(tmp_path):
+    result, times = march_ode(), np.array([[1, 1.7], [3.9, 4]])
+    rb.checkpoint.save_solution(tmp_path, result)
+    solution = rb.checkpoint.restore_solution(tmp_path, polynomial, jnp.ones(7))
+    assert np.array_equal(solution(times), result.solution(times))
+    np.testing.assert_allclose(solution(times), np.exp(1 - times), atol=1e-5)
+    with pytest.raises(rb.checkpoint.CheckpointError, match="another model"):
+        rb.checkpoint.restore_solution(tmp_path, polynomial, jnp.ones(8))
+    with pytest.raises(rb.checkpoint.CheckpointError, match="no finished solution"):
+        rb.checkpoint.restore_solution(CHECKPOINTS / "v3" / "march_run", polynomial, jnp.ones(7))
 
 
 @pytest.mark.parametrize("version", ["v3", "v4"])

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from ngd_reblock import _trees as trees
 from ngd_reblock._kaczmarz.lstsq import solve_streamed
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._pinn.step.weighting import balance
 from ngd_reblock._rows.cholesky import factorise
 from ngd_reblock._rows.rows import Rows
 from ngd_reblock._rows.step import Block, block_step
@@ -44,16 +43,17 @@ def batch_model(
     params: Vector,
     settings: Settings,
     devices: Devices,
-    weights: jax.Array | None,
+    balance: Callable[[Rows], jax.Array] | None,
 ) -> LinearModel:
-    """Given the last step's `weights`, the terms are balanced."""
+    """`balance(rows)` gives a weight for each term."""
+    weights = None
 
     def weigh(rows: Rows, given: list[jax.Array]) -> Rows:
         nonlocal weights
         rows = rows.weighted(given)
-        if weights is None:
+        if balance is None:
             return rows
-        weights = balance(rows, weights)
+        weights = balance(rows)
         return rows.weighted([jnp.full(term.size, w) for term, w in zip(terms, weights)])
 
     system = planned_system(terms, params, settings, devices, weigh)

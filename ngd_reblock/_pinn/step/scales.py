@@ -19,7 +19,7 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._rows.step import Block
 from ngd_reblock._rows.vectors import Vector
 
-_SMALL_LEAF = 16
+SMALL_LEAF = 16
 _LARGE_VALUE = 10.0
 _TALLEST_COLUMN = 100.0  # In units of the median column.
 _WIDEST_RANGE = 1e6  # From the tallest column to the shortest. Its square is still above rounding.
@@ -29,7 +29,7 @@ _UPHEAVAL = 30.0
 
 
 def constant_count(params: Vector) -> int:
-    return sum(leaf.size for leaf in params if leaf.size <= _SMALL_LEAF)
+    return sum(leaf.size for leaf in params if leaf.size <= SMALL_LEAF)
 
 
 def _natural_unit(value: jax.Array) -> jax.Array:
@@ -49,7 +49,7 @@ class Units:
         leaves: list[Any] = [None] * len(params)
         start = 0
         for position, leaf in enumerate(params):
-            if reach is None or leaf.size > _SMALL_LEAF:
+            if reach is None or leaf.size > SMALL_LEAF:
                 continue
             own, size = reach[start : start + leaf.size].reshape(leaf.shape), jnp.abs(leaf)
             most = jnp.maximum(_natural_unit(leaf), own / _WIDEST_RANGE)
@@ -93,7 +93,7 @@ def next_reach(
         own = [jnp.ravel(c) for c, unit in zip(columns, units.leaves) if unit is not None]
         found = trees.ratio(_TALLEST_COLUMN * median, jnp.concatenate(own))
         # A column that shrinks later is a saturated neuron's, and long steps in it would do harm.
-        small = [jnp.ravel(leaf) for leaf in params if leaf.size <= _SMALL_LEAF]
+        small = [jnp.ravel(leaf) for leaf in params if leaf.size <= SMALL_LEAF]
         bound = _WIDEST_RANGE * _natural_unit(jnp.concatenate(small))
         found = jnp.where((reach == 0) | (reach > _UPHEAVAL * bound), found, jnp.fmin(found, bound))
         return jnp.where(jnp.isfinite(found), found, 0).astype(reach.dtype)

@@ -17,7 +17,7 @@ from ngd_reblock._pinn.step.scales import Units
 from ngd_reblock._pinn.step.state import ReBlocKState, initial_state
 from ngd_reblock._pinn.step.trained import trained_columns
 from ngd_reblock._pinn.step.update import StepSettings, take_step
-from ngd_reblock._pinn.step.weighting import is_automatic, weighted_terms
+from ngd_reblock._pinn.step.weighting import Constrained, balance, is_automatic, weighted_terms
 from ngd_reblock._rows.vectors import Vector
 from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._solvers.problem import Accuracy, Settings
@@ -104,7 +104,8 @@ def reblock(
         rows=rows,
         accuracy=Accuracy.DIRECT,
     )
-    options = _Options(settings, stream_steps, warn)
+    readings = weights.readings if isinstance(weights, Constrained) else ()
+    options = _Options(settings, stream_steps, warn, readings)
     given = StepSettings(learning_rate, damping, momentum)
     weights = (None if balanced else weights, point_weights)
     return _Transform(options, given, balanced, weights, mask, sampler, seed).for_optax()
@@ -126,6 +127,7 @@ class _Options:
     settings: Settings
     stream_steps: int | None
     warn: bool | None
+    readings: tuple
     direction_only: bool = False
 
 
@@ -203,10 +205,12 @@ def _update(
 
         def on_device(own: list[Term], shared: tuple) -> tuple[Vector, ReBlocKState]:
             x, old, _ = shared
+            balanced = partial(balance, options.readings, old.count, old.weights)
 
             def model_in(units: Units) -> LinearModel:
                 bound = [replace(term, function=bind(term.function, units)) for term in own]
-                return batch_model(bound, units.into(x), options.settings, devices, old.weights)
+                weigh = None if old.weights is None else balanced
+                return batch_model(bound, units.into(x), options.settings, devices, weigh)
 
             return step(model_in, *shared)
 

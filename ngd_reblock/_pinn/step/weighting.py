@@ -1,7 +1,7 @@
 """Weights that change as training goes: of whole terms, and of single points."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -16,10 +16,21 @@ from ngd_reblock._trees import Tree
 
 MOST_TERMS = 64  # `init` never sees the terms, so the state has room for this many.
 _MEMORY = 0.9
+_FARTHEST = 10.0  # No step changes the parameters by so much.
+_STIFFENING = 0.9  # The readings' share falls by this factor in each step.
+
+
+@dataclass(frozen=True)
+class Constrained:
+    """As `weights`: balanced terms, of which some are readings and the rest are constraints."""
+
+    readings: tuple[tuple[int, float], ...]  # Each term's position, and its weight among them.
 
 
 def is_automatic(weights: Any) -> bool:
     """Check `weights`, and say whether it asks for balanced terms."""
+    if isinstance(weights, Constrained):
+        return True
     if isinstance(weights, str):
         checks.choice("weights, as a string,", weights, ["auto"])
         return True
@@ -33,10 +44,13 @@ def is_automatic(weights: Any) -> bool:
     return False
 
 
-def balance(rows: Rows, old: jax.Array) -> jax.Array:
+def balance(readings: tuple, count: jax.Array, old: jax.Array, rows: Rows) -> jax.Array:
     """Weights under which each term has an equal share of the Gauss-Newton matrix's trace.
 
     Their geometric mean is 1. This is after Wang, Yu and Perdikaris, arXiv 2007.14527.
+
+    All `Constrained.readings` together start with one term's share. It falls until their noise can
+    no longer bend the other terms, but stays far above the rounding of those terms' rows.
     """
     sizes = [part.residual.size * rows.devices.count for part in rows.parts]
     if len(sizes) > MOST_TERMS:
@@ -44,10 +58,21 @@ def balance(rows: Rows, old: jax.Array) -> jax.Array:
             f'weights="auto" takes up to {MOST_TERMS} terms, but there are {len(sizes)}. Join '
             "some into one term that returns an array, or give the weights as numbers."
         )
-    pieces = jnp.split(rows.squared_norms(), np.cumsum(sizes)[:-1])
-    traces = jnp.stack([piece.sum() for piece in pieces])
+    traces, losses = (
+        jnp.stack([piece.sum() for piece in jnp.split(squares, np.cumsum(sizes)[:-1])])
+        for squares in (rows.squared_norms(), jnp.abs(rows.residual) ** 2)
+    )
     # A condition that the network meets by construction has rows of rounding errors alone.
-    alive = traces > jnp.finfo(traces.dtype).eps ** 1.5 * traces.max()
+    eps = jnp.finfo(traces.dtype).eps
+    alive = traces > jnp.minimum(eps**1.5 * traces.max(), eps)
+    # A residual that no step can remove, as when a constant is far off, would wreck the network.
+    traces = jnp.maximum(traces, losses / _FARTHEST**2)
+    if readings:
+        positions, own = map(np.array, zip(*readings))
+        share = jnp.maximum(_STIFFENING**count, eps ** (1 / 3))
+        together = traces[positions] @ own / share
+        traces = traces.at[positions].set((together / own).astype(traces.dtype))
+        alive = alive.at[positions].set(together > 0)
     logs = jnp.log(jnp.where(alive, traces, jnp.where(traces.max() > 0, traces.max(), 1)))
     weights = running_geometric_mean(old[: len(sizes)], jnp.exp(logs.mean() - logs), _MEMORY)
     return jnp.pad(weights, (0, MOST_TERMS - len(sizes)))
