@@ -29,13 +29,14 @@ from ngd_reblock._trees import Tree
 _DAMPINGS = 10.0 ** np.arange(-14, 0, 2)  # Relative to each column's norm.
 _CHUNK_SIZE = 256
 _CLEARLY = 2.0  # Residuals within this factor of each other count as equally good.
+_BEYOND_CHANCE = 0.9  # A correction that leaves more of the residual may only have been lucky.
 
 
 class Estimate(NamedTuple):
     error: float  # ‖error‖ / ‖u − its mean‖
-    spread: float  # The root mean square of u − its mean.
+    absolute_error: float  # Its root mean square.
     remaining: float  # The share of the held-out residual's norm that the correction leaves.
-    correction: dict[int, jax.Array]  # By the leaf's position. Empty if it does not clearly help.
+    correction: dict[int, jax.Array]  # By the leaf's position. Empty if it does not help.
 
     @property
     def is_trusted(self) -> bool:
@@ -44,13 +45,12 @@ class Estimate(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """What the step does at each damping. Residuals are relative to the one before the step."""
+    """What the step does at each damping."""
 
     changes: list[Vector]
-    remaining: np.ndarray  # ‖r + Jδ‖ on held-out points.
-    removed: np.ndarray  # ‖Jδ‖ there.
-    errors: np.ndarray  # ‖(∂u/∂θ)·δ‖ / ‖u − its mean‖
-    spread: float
+    remaining: np.ndarray  # ‖r + Jδ‖ / ‖r‖ on held-out points.
+    errors: np.ndarray  # The root mean square of (∂u/∂θ)·δ.
+    spreads: np.ndarray  # That of u − its mean.
 
 
 class Estimator:
@@ -85,11 +85,11 @@ class Estimator:
         best = int(np.nanargmin(steps.remaining + 0 * steps.errors))
         remaining = float(steps.remaining[best])
         # Equations that lack a condition are met about as well by solutions that lie far apart.
-        error = float(np.nanmax(steps.errors[steps.remaining <= _CLEARLY * remaining]))
-        if not (found := Estimate(error, steps.spread, remaining, {})).is_trusted:
-            return found
-        moved = zip(columns.positions, steps.changes[best])
-        return found._replace(correction={i: x for i, x in moved if i not in columns.idle})
+        worst = np.nanargmax(np.where(steps.remaining <= _CLEARLY * remaining, steps.errors, -1))
+        error = float(steps.errors[worst])
+        moved = zip(columns.positions, steps.changes[best]) if remaining < _BEYOND_CHANCE else ()
+        correction = {position: x for position, x in moved if position not in columns.idle}
+        return Estimate(error and error / float(steps.spreads[worst]), error, remaining, correction)
 
     def try_steps(self, run: Progress, key: jax.Array, readings: tuple[int, ...]) -> Steps:
         trainer, rows = self._trainer, self._rows
@@ -99,24 +99,24 @@ class Estimator:
         dampings = _DAMPINGS[rows.precision < _DAMPINGS]
         solved = np.column_stack([*map(qr.step, qr.damped(triangle, dampings))])
 
-        before, after, removed = 0.0, np.zeros(len(dampings)), np.zeros(len(dampings))
+        before, after = 0.0, np.zeros(len(dampings))
         for block in blocks(others):
             images, residual = block[:, :-1] @ solved, block[:, -1:]
             before += np.sum(residual**2)
             after += np.sum((residual + images) ** 2, axis=0)
-            removed += np.sum(images**2, axis=0)
 
         held_out = trainer.by_term(trainer.points.held_out)[self._term]
         changes, found = self._shifts(run.best, (rows.basis @ solved).T, held_out)
         values, shifts = (to_host(x).astype(float) for x in found)
-        # A constant solution has no spread but its own error.
-        least = rows.precision ** (1 / 3) * np.linalg.norm(values)
-        spread = np.maximum(np.linalg.norm(values - values.mean(axis=0)), least)
         with np.errstate(all="ignore"):
-            errors = np.linalg.norm(shifts, axis=(0, 2))
-            errors = np.where(errors == 0, 0, errors / spread)
-            shares = [np.sqrt(x / before) if before else 0 * x for x in (after, removed)]
-        return Steps(changes, shares[0], shares[1], errors, float(spread / np.sqrt(values.size)))
+            # A wrong u may have lost the solution's variation, and a constant one has none.
+            own, corrected = (
+                np.sqrt(x.var(axis=0).mean(axis=-1)) for x in (values, values[:, None] + shifts)
+            )
+            least = rows.precision ** (1 / 3) * np.sqrt(np.mean(values**2))
+            errors = np.sqrt(np.mean(shifts**2, axis=(0, 2)))
+            remaining = np.sqrt(after / before) if before else 0 * after
+        return Steps(changes, remaining, errors, np.maximum(corrected, max(own, least)))
 
     def _linearised(self, params: Tree, trained: Vector, point: Tree, change: Vector) -> tuple:
         def u(x: Vector) -> jax.Array:

@@ -140,14 +140,17 @@ class Fitter(Job[Chain]):
                     break
         if self._estimator is None or not 0 < found.error < np.inf:
             return found
-        if not (estimate := self._estimator(run, key)).is_trusted:
-            return found
+        estimate, gain = self._estimator(run, key), 1.0
+        if estimate.correction:
+            better = self._measured(chain, end, run, estimate.correction)
+            found, gain = (
+                (better, found.error / better.error)
+                if 0 < better.error < found.error
+                else (found, 1)
+            )
         # The residual alone misses what the equations amplify within the window.
-        error = estimate.error * estimate.spread / found.size
-        better = self._measured(chain, end, run, estimate.correction)
-        if not better.error < found.error:
-            return found._replace(error=max(found.error, error))
-        return better._replace(error=max(better.error, error * better.error / found.error))
+        computed = estimate.absolute_error / found.size / gain if estimate.is_trusted else 0
+        return found._replace(error=max(found.error, computed))
 
     def _measured(self, chain: Chain, end: float, run: Progress, correction: dict) -> Try:
         """With the error that the held-out residual stands for."""

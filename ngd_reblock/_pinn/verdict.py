@@ -76,9 +76,9 @@ def describe(estimate: Estimate | None, has_readings: bool) -> str:
         return f"{found}. A correction leaves {estimate.remaining:.1e} of the held-out residual."
     return (
         f"{found}, but this estimate cannot be trusted: the best correction leaves "
-        f"{estimate.remaining:.0%} of the held-out residual, so it was not applied. The network "
-        "may be too small to represent its own error, or the terms may disagree, as readings do "
-        "that noise= does not name. The true error can be far larger."
+        f"{estimate.remaining:.0%} of the held-out residual. The network may be too small to "
+        "represent its own error, or the terms may disagree, as readings do that noise= does not "
+        "name. The true error can be far larger."
     )
 
 
