@@ -62,7 +62,9 @@ def infer(trainer: Trainer, run: Progress, readings: Readings, key: jax.Array) -
         freedom -= np.sum(~is_free) * flat_size(value, float) // value.size
         for index in np.ndindex(value.shape):
             name = f"params{path}{list(index) or ''}"
-            remark = ", which the readings cannot tell from zero" if is_vague[index] else ""
+            remark = (
+                ", which the readings cannot tell from zero" if (is_vague & ~is_free)[index] else ""
+            )
             report.append(f"  {name} = {value[index]:.6g} ± {bars[position][index]:.2g}{remark}")
             free += [name] if is_free[index] else []
             unsettled += [name] if own.shift[index] > bar[index] else []

@@ -5,18 +5,24 @@ that of [J, r], with the right-hand side as its last column.
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 _PANEL = 64  # Columns that LAPACK reduces at a time.
+_FEWEST_ROWS = 1024  # Each call passes over the whole factor, so small blocks are joined.
 
 
 def triangle_of(blocks: Iterable[np.ndarray], columns: int) -> np.ndarray:
     """R of all the blocks, stacked. J has so many columns."""
     triangle, panel = np.zeros((columns + 1,) * 2, order="F"), min(_PANEL, columns + 1)
-    for block in blocks:
-        triangle = lapack.dtpqrt(0, panel, triangle, block, overwrite_a=True)[0]
+    waiting: list[np.ndarray] = []
+    for block in chain(blocks, [None]):
+        waiting += [] if block is None else [block]
+        if waiting and (block is None or sum(map(len, waiting)) >= _FEWEST_ROWS):
+            triangle = lapack.dtpqrt(0, panel, triangle, np.vstack(waiting), True, True)[0]
+            waiting = []
     return triangle
 
 

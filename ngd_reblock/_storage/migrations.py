@@ -2,8 +2,9 @@
 
 Format 2 added fields to the optax state, and changed nothing else. Format 3 added the states of
 `sr`, `ground_state` and `march`, the automatic rate in a driver's, and in `fit`'s the terms' losses
-and the points from the host. Format 4 added each whole run's probe of its problem, and the first
-parameters of a `fit`. A checkpoint that lacks them opens without them.
+and the points from the host. Format 4 added each whole run's probe of its problem, the first
+parameters of a `fit`, the corrections of a `march`'s windows, and saved solutions. A checkpoint
+that lacks them opens without them.
 """
 
 import math

@@ -10,6 +10,7 @@ import pytest
 import ngd_reblock as rb
 from ngd_reblock._pinn import dense_rows
 from tests.helpers import mlp, mlp_params, normal, slow
+from tests.pinn.test_fit import CHECKPOINTS
 from tests.processes import finish, start
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -148,3 +149,9 @@ def test_without_the_network_the_report_says_how_to_get_an_estimate():
         result.solution(TIMES[0])
     with pytest.raises(TypeError, match="one point of 'residual'"):
         rb.fit(lambda p, x: p * x - x, 0.0, solution=lambda x: x, **options)
+
+
+def test_a_released_solution_opens_with_its_correction():
+    like = mlp_params([1, 12, 2], seed=5)
+    solution = rb.checkpoint.restore_solution(CHECKPOINTS / "v4" / "fit_solution", mlp, like)
+    assert true_error(solution, np.hstack([np.cos(3 * TIMES), np.sin(3 * TIMES)])) < 1e-8

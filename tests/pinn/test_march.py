@@ -10,7 +10,7 @@ from scipy.special import erf
 import ngd_reblock as rb
 from benchmarks.pinn.marching import along
 from ngd_reblock._storage import format as storage
-from tests.helpers import flat, mlp, mlp_params, relative_error, slow
+from tests.helpers import flat, mlp, mlp_params, normal, relative_error, slow
 from tests.pinn.test_fit import CHECKPOINTS
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -148,6 +148,27 @@ def test_a_saved_solution_needs_only_the_network(tmp_path):
         rb.checkpoint.restore_solution(tmp_path, polynomial, jnp.ones(8))
     with pytest.raises(rb.checkpoint.CheckpointError, match="no finished solution"):
         rb.checkpoint.restore_solution(CHECKPOINTS / "v3" / "march_run", polynomial, jnp.ones(7))
+
+
+def test_a_released_solution_opens():
+    saved = CHECKPOINTS / "v4" / "march_solution"
+    solution = rb.checkpoint.restore_solution(saved, polynomial, jnp.ones(7))
+    assert solution(2.5) == pytest.approx(np.exp(-1.5), abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("is_reverse_only", "limit"), [(False, 1e-8), (True, 1e-2)])
+def test_windows_are_corrected_if_the_network_has_a_forward_derivative(is_reverse_only, limit):
+    squash = jax.custom_vjp(jnp.tanh)
+    squash.defvjp(lambda x: (jnp.tanh(x), x), lambda x, g: (g / jnp.cosh(x) ** 2,))
+
+    def apply(params, t):
+        return (squash if is_reverse_only else jnp.tanh)(params[0] * t + params[1]) @ params[2]
+
+    equations = {"ode": lambda u, t: jax.grad(u)(t) + u(t), "start": lambda u, t: u(t) - 1}
+    options = dict(span=(0, 2), draw=draw_times, key=jax.random.key(0), steps=50, progress=False)
+    result = rb.march(apply, list(normal(0, 3, 12)), equations, tol=1e-2, **options)
+    assert result.solution(2.0) == pytest.approx(np.exp(-2), abs=limit)
 
 
 @pytest.mark.parametrize("version", ["v3", "v4"])
