@@ -59,6 +59,12 @@ class Estimator:
     def __init__(self, trainer: Trainer, params: Tree, network: Network, name: str | None) -> None:
         self._trainer, self._network, self._rows = trainer, network, DenseRows(trainer)
         self._shifts = shared_jit(self._values_and_shifts)
+
+        def tried(trained: Vector, point: Tree) -> tuple:
+            # Only under `vmap` does tracing show that a `custom_vjp` has no forward derivative.
+            along = partial(self._linearised, params, trained, point)
+            return jax.vmap(along)([leaf[None] for leaf in trained])
+
         points = trainer.by_term(trainer.points.batch)
         sizes = np.array([len(jax.tree.leaves(own)[0]) for own in points])
         terms = np.argsort(-sizes, kind="stable") if name is None else [trainer.names.index(name)]
@@ -66,7 +72,7 @@ class Estimator:
         for term in terms:
             point = jax.tree.map(partial(spec_of, drop=1), points[term])
             try:
-                jax.jit(partial(self._linearised, params)).lower(trained, point, trained)
+                jax.eval_shape(tried, trained, point)
             except Exception as error:  # The user's function may raise anything.
                 errors.append(error)
             else:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -96,9 +95,8 @@ class Fitter(Job[Chain]):
         def measure(arrays: list, correction: dict, batches: Tree) -> tuple[jax.Array, jax.Array]:
             own = trainer.params(arrays)
             own["network"] = (own["network"], correction)
-            return replace(evolution, apply=evolution.apply_previous).error_and_size(
-                own, joined(batches)
-            )
+            with_correction = replace(evolution, apply=evolution.apply_corrected)
+            return with_correction.error_and_size(own, joined(batches))
 
         def network(own: Tree, point: jax.Array) -> jax.Array:
             return in_true_time(evolution.apply, own["network"], 0, 1)(point)
@@ -143,11 +141,8 @@ class Fitter(Job[Chain]):
         estimate, gain = self._estimator(run, key), 1.0
         if estimate.correction:
             better = self._measured(chain, end, run, estimate.correction)
-            found, gain = (
-                (better, found.error / better.error)
-                if 0 < better.error < found.error
-                else (found, 1)
-            )
+            if 0 < better.error < found.error:
+                found, gain = better, found.error / better.error
         # The residual alone misses what the equations amplify within the window.
         computed = estimate.absolute_error / found.size / gain if estimate.is_trusted else 0
         return found._replace(error=max(found.error, computed))
@@ -204,8 +199,9 @@ class Fitter(Job[Chain]):
 
 def _has_forward_derivative(apply: Callable, params: Tree, zeros: dict, batch: Tree) -> bool:
     """A network with a `custom_vjp` has none, and so its windows cannot be corrected."""
+    along = jax.vmap(lambda change, point: corrected(apply)((params, change), point))
     try:
-        jax.jit(partial(corrected(apply), (params, zeros))).lower(batch[START][0])
+        jax.eval_shape(along, *jax.tree.map(lambda x: x[None], (zeros, to_host(batch[START])[0])))
     except TypeError:
         return False
     return True

@@ -16,7 +16,8 @@ from ngd_reblock._pinn.trainer import Trainer
 from ngd_reblock._trees import Tree
 
 _ROWS_PER_COLUMN, _FEWEST_ROWS = 3, 4096  # With fewer, a step fits only its own points.
-_CANDIDATE_BATCHES = 256
+_CANDIDATES_PER_POINT = 64  # So a front that fills 1% of the domain can take half of the points.
+_FEWEST_BATCHES, _MOST_BATCHES = 16, 256  # Of candidates, unless the step itself needs more.
 
 
 class Sample(NamedTuple):
@@ -41,8 +42,10 @@ def fresh(
     if not points.are_fresh:
         return plain(trainer, stacked(points.batch)), plain(trainer, points.held_out)
     rows = np.dot(trainer.row_counts(points.batch), points.unseen(trainer.residual_fn))
-    count = math.ceil(max(_ROWS_PER_COLUMN * columns, _FEWEST_ROWS) / max(rows, 1))
-    stacks = points.others(key, max(2 * count, _CANDIDATE_BATCHES))
+    wanted = max(_ROWS_PER_COLUMN * columns, _FEWEST_ROWS) / max(rows, 1)
+    count = math.ceil(wanted)
+    candidates = np.clip(math.ceil(_CANDIDATES_PER_POINT * wanted), _FEWEST_BATCHES, _MOST_BATCHES)
+    stacks = points.others(key, max(2 * count, int(candidates)))
     judges = max(len(stacks) // 3, 1)
     solved_on = _picked(trainer, arrays, stacks[judges:], count)
     return solved_on, _picked(trainer, arrays, stacks[:judges], math.ceil(count / 2))

@@ -67,7 +67,7 @@ class Evolution:
     """Its methods take `params` as {"network": the user's, "window": a `Frame`}."""
 
     apply: Callable[[Tree, jax.Array], Any]
-    apply_previous: Callable[[Tree, jax.Array], Any]  # It takes a correction too.
+    apply_corrected: Callable[[Tree, jax.Array], Any]  # Of a pair: parameters and correction.
     equations: Mapping[str, Equation]
     first_time: float
     order: int
@@ -150,7 +150,7 @@ class Evolution:
         is_first = frame.previous_width == 0
         before = jnp.where(is_first, frame.width, frame.previous_width)
         ours, join = seen_from(0, 0)
-        theirs = in_true_time(self.apply_previous, frame.previous, -before, before)
+        theirs = in_true_time(self.apply_corrected, frame.previous, -before, before)
 
         def gap(lag: jax.Array) -> jax.Array:
             there = at_time(join, lag * frame.width)
