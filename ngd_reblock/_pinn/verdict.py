@@ -104,8 +104,8 @@ def judge(
         if estimate is not None and estimate.error > _WORST_ERROR:
             found = (
                 f"The solution may be far off: its estimated relative error is "
-                f"{estimate.error:.1e}. Check that no condition is missing. {_MENDS}"
-            )
+                f"{estimate.error:.1e}. "
+            ) + (_overfit(trainer, run, terms) or f"Check that no condition is missing. {_MENDS}")
         elif estimate is None or not estimate.is_trusted:
             found = _overfit(trainer, run, terms)
             found = found or (None if is_met else _stuck(trainer, run, readings))
