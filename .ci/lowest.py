@@ -6,5 +6,5 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 for requirement in project["dependencies"]:
-    name, bound = re.fullmatch(r"([\w-]+)>=([\d.]+)(?:,!=[\d.]+)*", requirement).groups()
+    name, bound = re.fullmatch(r"([\w-]+)>=([\d.]+)(?:,(?:!=|<)[\d.]+)*", requirement).groups()
     print(f"{name}=={bound}")
