@@ -13,9 +13,10 @@ test: $(VENV)/.has-dev
 test-slow: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(TESTS)
 
+# CI runs this on two more sets of versions, so it leaves out the slow tests; TESTS="-m slow" runs them.
 test-adapters: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2 tests/pinn tests/deepxde tests/vmc tests/netket \
-		tests/storage $(TESTS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cluster and not slow" \
+		tests/pinn tests/deepxde tests/vmc tests/netket tests/storage $(TESTS)
 
 # Run it with the oldest Python that the package supports: old releases have no wheels for new ones.
 test-lowest:
