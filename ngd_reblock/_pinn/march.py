@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock import _checks as checks
@@ -110,6 +111,9 @@ def march(
             chain, status = _extend(fitter, chain, last, window_key, loop.poll)
             if status == Status.OK:
                 loop.commit(chain, advance=chain.ends[-1] - chain.ends[-2])
+    # A residual can be smaller than the rounding of the solution itself, but its error cannot.
+    rounding = float(jnp.finfo(jnp.result_type(float)).eps)
+    chain = chain._replace(errors=np.append(0, np.maximum(chain.errors[1:], rounding)))
     if message := _shortfall(chain, status, last, tol):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     count = len(chain.ends) - 1

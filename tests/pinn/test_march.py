@@ -136,6 +136,8 @@ def test_a_missed_tol_is_said():
     with pytest.warns(RuntimeWarning, match="missed tol = 1e-18"):
         result = march_ode(span=(1, 1.01), tol=1e-18, steps=50)
     assert result.status == rb.Status.OK and "missed tol" in str(result)
+    times = np.linspace(1, 1.01, 50)
+    assert np.abs(result.solution(times) - np.exp(1 - times)).max() <= 3 * result.errors.sum()
 
 
 def test_a_saved_solution_needs_only_the_network(tmp_path):
