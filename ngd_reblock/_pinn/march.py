@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock import _checks as checks
 from ngd_reblock._pinn.fitter import MARGIN, Chain, Fitter
 from ngd_reblock._pinn.solutions import corrected
-from ngd_reblock._pinn.windows import START, Equation, Evolution, time_resolution
+from ngd_reblock._pinn.windows import START, Equation, Evolution, rounding, time_resolution
 from ngd_reblock._run.loop import Loop
 from ngd_reblock._status import Status
 from ngd_reblock._trees import Tree
@@ -112,8 +111,7 @@ def march(
             if status == Status.OK:
                 loop.commit(chain, advance=chain.ends[-1] - chain.ends[-2])
     # A residual can be smaller than the rounding of the solution itself, but its error cannot.
-    rounding = float(jnp.finfo(jnp.result_type(float)).eps)
-    chain = chain._replace(errors=np.append(0, np.maximum(chain.errors[1:], rounding)))
+    chain = chain._replace(errors=np.append(0, np.maximum(chain.errors[1:], rounding())))
     if message := _shortfall(chain, status, last, tol):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     count = len(chain.ends) - 1

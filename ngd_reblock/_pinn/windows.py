@@ -47,9 +47,14 @@ def at_time(point: jax.Array, time: Any) -> jax.Array:
     return point.at[-1].set(time) if point.ndim else jnp.asarray(time, point.dtype)
 
 
+def rounding() -> float:
+    """The relative precision of JAX's default floats, which the times have."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
 def time_resolution() -> float:
     """Windows that are a smaller share of the span lose half the digits of their times."""
-    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+    return rounding() ** 0.5
 
 
 def in_true_time(apply: Callable, network: Tree, begin: Any, width: Any) -> Field:
