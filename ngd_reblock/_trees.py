@@ -1,5 +1,6 @@
 """Vector arithmetic on pytrees that keeps each leaf's dtype, which `optax.tree`'s would widen."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any, TypeAlias
 
 import jax
@@ -73,6 +74,14 @@ def relative_gap(expected: Tree, given: Tree) -> jax.Array:
     """‖given − expected‖ over the larger of their norms. It is NaN if either holds one."""
     distance = norm(optax.tree.sub(given, expected))
     return ratio(distance, jnp.maximum(norm(expected), norm(given)))
+
+
+def groups(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The positions of equal keys, in the order in which they first appear."""
+    found: dict[Hashable, list[int]] = {}
+    for position, key in enumerate(keys):
+        found.setdefault(key, []).append(position)
+    return list(found.values())
 
 
 def to_device(x: Tree) -> Tree:

@@ -61,7 +61,9 @@ def factorise(
     def retry(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         return attempt(jnp.maximum(10 * state[1], floor))
 
-    upper, used = jax.lax.while_loop(should_retry, retry, attempt(asked))
+    first = attempt(asked)
+    with jax.named_scope("higher_shift"):
+        upper, used = jax.lax.while_loop(should_retry, retry, first)
     return Cholesky(upper, used, used > asked)
 
 

@@ -12,7 +12,7 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.gram import gram
 from ngd_reblock._rows.stored import StoredPart
-from ngd_reblock._rows.vectors import Vector
+from ngd_reblock._rows.vectors import Vector, pack, unpack
 
 
 class Part(Protocol):
@@ -53,6 +53,12 @@ class Rows(Generic[AnyPart]):
     devices: Devices = field(metadata=dict(static=True))
     # U, where these rows are (I − U Uᵀ) times the parts': the roots of the weights, by output.
     roots: jax.Array | None = None
+    # Whether vectors over the parameters come and go as `pack` makes them.
+    is_packed: bool = field(default=False, metadata=dict(static=True))
+
+    @property
+    def packed(self) -> "Rows[AnyPart]":
+        return replace(self, is_packed=True)
 
     @property
     def dtype(self) -> Any:
@@ -63,11 +69,13 @@ class Rows(Generic[AnyPart]):
         return self.devices.join([part.residual for part in self.parts])
 
     def matvec(self, x: Vector) -> jax.Array:
+        x = unpack(x, list(self.specs)) if self.is_packed else x
         return self.project(self.devices.join([part.matvec(x) for part in self.parts]))
 
     def rmatvec(self, y: jax.Array) -> Vector:
         pieces = self.divide(self.project(y.astype(self.dtype)))
         shares = [part.rmatvec(piece, self.specs) for part, piece in zip(self.parts, pieces)]
+        shares = list(map(pack, shares)) if self.is_packed else shares
         return self.devices.sum(reduce(trees.add, shares))
 
     def squared_norms(self) -> jax.Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
+from ngd_reblock._machine import profile
 from ngd_reblock._machine.chunks import map_points, window
 from ngd_reblock._rows.factors import Factors
 from ngd_reblock._rows.vectors import Vector, flatten, unflatten
@@ -143,10 +144,11 @@ class StoredPart:
 
 
 def _rescale(rows: jax.Array, origin: jax.Array | int, factors: jax.Array) -> jax.Array:
-    """Large rows are overwritten in a loop. Otherwise XLA makes a copy for each of their uses."""
+    """A CPU overwrites large rows in a loop. Otherwise XLA copies them for each of their uses."""
     factors = factors[:, None, None]
     size = len(rows) // math.gcd(len(rows), 32)
-    if rows.size * rows.dtype.itemsize < _LARGE_BYTES or size == len(rows):
+    is_small = rows.size * rows.dtype.itemsize < _LARGE_BYTES
+    if is_small or size == len(rows) or profile.current().wide:
         return (rows - origin) * factors
 
     def overwrite(turn: jax.Array, rows: jax.Array) -> jax.Array:

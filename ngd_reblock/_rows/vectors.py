@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ngd_reblock import _trees as trees
 
@@ -51,6 +52,30 @@ def unflatten(flat: jax.Array, specs: Sequence[Any]) -> Vector:
             piece = jax.lax.complex(*jnp.split(piece, 2))
         leaves.append(trees.cast(piece, spec.dtype).reshape(spec.shape))
     return leaves
+
+
+def pack(tree: trees.Tree) -> Vector:
+    """One flat array for each dtype. A GPU launches a kernel for each array that it works on."""
+    leaves = jax.tree.leaves(tree)
+    return [
+        jnp.concatenate([jnp.ravel(leaves[position]) for position in positions])
+        for positions in _by_dtype(leaves)
+    ]
+
+
+def unpack(packed: Vector, like: trees.Tree) -> trees.Tree:
+    leaves, structure = jax.tree.flatten(like)
+    for flat, positions in zip(packed, _by_dtype(leaves)):
+        ends = np.cumsum([leaves[position].size for position in positions])
+        for position, end in zip(positions, ends):
+            leaves[position] = flat[end - leaves[position].size : end].reshape(
+                leaves[position].shape
+            )
+    return structure.unflatten(leaves)
+
+
+def _by_dtype(leaves: Sequence[Any]) -> list[list[int]]:
+    return trees.groups(leaf.dtype for leaf in leaves)
 
 
 def _is_split(leaf: Any, dtype: Any) -> bool:

@@ -16,7 +16,7 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._rows.rows import Rows
 from ngd_reblock._rows.step import Block, block_step
 from ngd_reblock._rows.vectors import Vector
-from ngd_reblock._solvers.system import CLEAR_OF_ROUNDING, Factored, Inverse, Outcome, System
+from ngd_reblock._solvers.system import CLEAR_OF_ROUNDING, Factored, Inverse, Outcome, Start, System
 from ngd_reblock._trees import Tree
 
 _GAIN_OF_A_ROUND = 1e-3  # About what float32 rows allow at the smallest shifts.
@@ -75,7 +75,8 @@ def conjugate_gradients(
     start = Iterate(x, jnp.zeros_like(residual), residual)
     no_direction = trees.zeros_like(start)
     state = _State(start, start, no_direction, jnp.zeros((), residual.real.dtype), jnp.int32(0))
-    state = jax.lax.while_loop(unfinished, iterate, state)
+    with jax.named_scope("iteration"):
+        state = jax.lax.while_loop(unfinished, iterate, state)
     return state.best, state.iterations
 
 
@@ -101,7 +102,8 @@ def refine(
         return best._replace(iterations=old.iterations + new.iterations), new.size < old.size / 2
 
     first = (Round(answer, size, jnp.int32(0)), jnp.array(True))
-    return jax.lax.while_loop(unfinished, once_more, first)[0]
+    with jax.named_scope("refinement"):
+        return jax.lax.while_loop(unfinished, once_more, first)[0]
 
 
 def checked(
@@ -118,7 +120,8 @@ def checked(
     With `exact` rows, the system's are rounded, and x drifts from x₀ + Aᴴy. Forming that afresh
     would square the condition number, so the gap is carried as a second residual.
     """
-    rows, shift = factored.system.rows, factored.shift
+    rows, shift = factored.system.rows.packed, factored.shift
+    exact = exact and exact.packed
 
     def improve(state: Round) -> Round:
         current, gap = state.answer
@@ -170,8 +173,8 @@ class Iterative(System):
         used = jnp.where(is_lost, CLEAR_OF_ROUNDING * self.eps * self.trace, shift)
         return Factored(self, self.preconditioner(used), used, is_lost)
 
-    def solve(self, factored: Factored, rhs: jax.Array, x0: Vector, rtol: Any) -> Outcome:
-        misfit, most = rhs - self.rows.matvec(x0), self.plan.passes
+    def solve(self, factored: Factored, rhs: jax.Array, start: Start, rtol: Any) -> Outcome:
+        (x0, misfit), most = start, self.plan.passes
         rtol, reference = self.plan.rtol if rtol is None else rtol, reference_size(rhs, misfit)
         first = Iterate(x0, jnp.zeros_like(rhs), misfit)
         if self.exact is not None:

@@ -12,10 +12,10 @@ from ngd_reblock._rows.cholesky import factorise
 from ngd_reblock._rows.gram import tile_edge
 from ngd_reblock._rows.rows import Rows
 from ngd_reblock._rows.step import block_step
-from ngd_reblock._rows.vectors import Vector, flatten, unflatten
+from ngd_reblock._rows.vectors import flatten, pack, unflatten, unpack
 from ngd_reblock._solvers import cg
 from ngd_reblock._solvers.problem import MOST_ITERATIONS, Option, Plan, Problem
-from ngd_reblock._solvers.system import CLEAR_OF_ROUNDING, Factored, Outcome, System
+from ngd_reblock._solvers.system import CLEAR_OF_ROUNDING, Factored, Outcome, Start, System
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class OverRows(System):
         used = jnp.where(is_clear, shift, found.shift)
         return Factored(self, found.solve, used, found.raised & ~is_clear)
 
-    def solve(self, factored: Factored, rhs: jax.Array, x0: Vector, rtol: Any) -> Outcome:
-        rows, misfit = self.rows, rhs - self.rows.matvec(x0)
+    def solve(self, factored: Factored, rhs: jax.Array, start: Start, rtol: Any) -> Outcome:
+        rows, (x0, misfit) = self.rows.packed, start
         change, dual, _ = block_step(rows, None, misfit, factored.inverse)
         x, reference = trees.add(x0, change), cg.reference_size(rhs, misfit)
         first = cg.Iterate(x, dual, rhs - rows.matvec(x) - factored.shift * dual)
@@ -94,10 +94,11 @@ class OverParameters(System):
         found = factorise(self.matrix, shift, self.rows.devices)
         return Factored(self, found.solve, found.shift, found.raised)
 
-    def solve(self, factored: Factored, rhs: jax.Array, x0: Vector, rtol: Any) -> Outcome:
+    def solve(self, factored: Factored, rhs: jax.Array, start: Start, rtol: Any) -> Outcome:
+        x0 = unpack(start.x, list(self.rows.specs))
         gradient = flatten(self.rows.rmatvec(rhs), self.rows.dtype)
         target = gradient + factored.shift * flatten(x0, self.rows.dtype)
         x = factored.inverse(target)
         left = target - trees.matmul(self.matrix, x) - factored.shift * x
         answer, residual = unflatten(x, x0), trees.ratio(trees.norm(left), trees.norm(target))
-        return Outcome(answer, self.image(answer), residual, 1)
+        return Outcome(pack(answer), self.image(answer), residual, 1)

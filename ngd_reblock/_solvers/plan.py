@@ -64,13 +64,17 @@ def set_up(rows: Rows, plan: Plan) -> System:
     return solvers[plan.route](rows, plan)
 
 
-def choose_plan(problem: Problem) -> Plan:
+def cheapest(problem: Problem) -> Option:
     """The route with the least work among those that fit well, or else the leanest."""
-    options, settings = _options(problem), problem.settings
+    options = _options(problem)
     room = max(_COMFORTABLE * memory.device_memory(), min(option.bytes for option in options))
     best = min((option for option in options if option.bytes <= room), key=lambda o: o.work)
     widths = [o for o in options if (o.route, o.rows) == (best.route, best.rows)]
-    best = min((o for o in widths if o.work <= _AS_QUICK * best.work), key=lambda o: o.bytes)
+    return min((o for o in widths if o.work <= _AS_QUICK * best.work), key=lambda o: o.bytes)
+
+
+def choose_plan(problem: Problem) -> Plan:
+    best, settings = cheapest(problem), problem.settings
     mend = "Use fewer points or samples, a lower chunk size, more devices, or stream_steps=."
     if settings.block_size is not None or settings.dense:
         mend = (

@@ -164,5 +164,6 @@ class Option(NamedTuple):
     block_size: int
     work: float
     bytes: float
+    iterations: float = 0  # As expected.
     width: int | None = None
     sketch_dtype: str | None = None

@@ -73,7 +73,7 @@ def costs(problem: Problem, rtol: float) -> Iterator[Option]:
                 work += machine.iteration * _CHECK * checks * problem.product("recomputed")
                 work += machine.rounding
             needed = problem.bytes(form, matrices)
-            yield Option("folded", form, block_size, work, needed, width, precision.name)
+            yield Option("folded", form, block_size, work, needed, iterations, width, precision.name)
 
 
 def system(rows: Rows[ImplicitPart], plan: Plan, exact: Rows | None = None) -> Iterative:

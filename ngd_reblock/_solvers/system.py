@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock._rows.rows import Rows
-from ngd_reblock._rows.vectors import Vector, cast_like
+from ngd_reblock._rows.vectors import Vector, cast_like, pack, unpack
 from ngd_reblock._solvers.problem import Plan
 from ngd_reblock._status import SolveInfo, report
 
@@ -22,8 +22,13 @@ Inverse = Callable[[jax.Array], jax.Array]
 CLEAR_OF_ROUNDING = 100  # The size of a rounding error is only known to about this factor.
 
 
+class Start(NamedTuple):
+    x: Vector  # x₀, packed.
+    misfit: jax.Array  # b − A x₀.
+
+
 class Outcome(NamedTuple):
-    x: Vector
+    x: Vector  # Packed.
     image: jax.Array  # A x, which the check of a solve has already formed.
     residual: jax.Array
     iterations: Any
@@ -49,7 +54,7 @@ class System:
     def factorise(self, shift: jax.Array) -> "Factored":
         raise NotImplementedError
 
-    def solve(self, factored: "Factored", rhs: jax.Array, x0: Vector, rtol: Any) -> Outcome:
+    def solve(self, factored: "Factored", rhs: jax.Array, start: Start, rtol: Any) -> Outcome:
         raise NotImplementedError
 
 
@@ -62,13 +67,18 @@ class Factored(NamedTuple):
     raised: Any  # Whether rounding made the shift higher than the one asked for.
 
     def solve(
-        self, rhs: jax.Array, x0: Vector, rtol: Any = None
+        self, rhs: jax.Array, x0: Vector, rtol: Any = None, image: jax.Array | None = None
     ) -> tuple[Vector, SolveInfo, jax.Array]:
-        """x, a report and A x. `rhs` is ordered as `rows.residual`. Check the status for NaN."""
-        system = self.system
-        found = system.solve(self, rhs, cast_like(x0, system.rows.specs), rtol)
-        x = cast_like(found.x, x0)
+        """x, a report and A x. `rhs` is ordered as `rows.residual`. Check the status for NaN.
+
+        `image` is A x₀, if the caller has it.
+        """
+        system, specs = self.system, list(self.system.rows.specs)
+        image = system.image(x0) if image is None else image
+        found = system.solve(self, rhs, Start(pack(cast_like(x0, specs)), rhs - image), rtol)
+        x = cast_like(unpack(found.x, specs), x0)
         # A direct solve can be sound and still leave this much, if the shift is near rounding.
         is_rough = not system.plan.makes_passes and found.residual > system.eps**0.25
         verdict = (self.raised | is_rough, found.missed, found.is_harmful)
-        return x, report((x, system.trace), found.residual, found.iterations, *verdict), found.image
+        info = report((pack(x), system.trace), found.residual, found.iterations, *verdict)
+        return x, info, found.image

@@ -5,7 +5,6 @@ gathers, transforms, stacking) to products of an input and a cotangent. Only tho
 held. The products sum over points as they sum over tokens, and the shared work is done once.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -28,6 +27,7 @@ from ngd_reblock._rows.vectors import (
 from ngd_reblock._tracing.form import Layout, TermCost
 from ngd_reblock._tracing.gradient import Gradient
 from ngd_reblock._tracing.jaxpr import Graph, Node, evaluate, peak_bytes, product_work
+from ngd_reblock._tracing.products import summed_products, through_layers, varying_side
 from ngd_reblock._trees import Tree
 
 _MOVES = {
@@ -109,7 +109,7 @@ class Cut:
             return reduce(jnp.add, (weights[:, i] * rows[:, i] for i in range(y.shape[1])))
 
         pairs = self._operands(inputs, [weigh(g) for g in cotangents], y.dtype)
-        sums = [_summed_product(node, *pair) for node, pair in zip(self.products, pairs)]
+        sums = summed_products(self.products, pairs)
         return sums, jnp.tensordot(y, dense, 2, precision=trees.HIGHEST)
 
     def transposed(self, held: tuple, sums: tuple[list[jax.Array], jax.Array]) -> jax.Array:
@@ -117,8 +117,8 @@ class Cut:
         inputs, cotangents, dense = held
         total = trees.matmul(dense, sums[1])
         pairs = self._operands(inputs, cotangents, dense.dtype)
-        for node, pair, weight in zip(self.products, pairs, sums[0]):
-            total += trees.cast(_through_layer(node, *pair, weight), total.dtype)
+        for share in through_layers(self.products, pairs, sums[0]):
+            total += trees.cast(share, total.dtype)
         return total
 
     def _operands(
@@ -126,7 +126,7 @@ class Cut:
     ) -> list[tuple[jax.Array, jax.Array]]:
         """Each product's input and cotangent, for a chunk of points."""
         sources, varying = _held(self.products)
-        wanted = [node.inputs[1 - _varying_side(node)] for node in self.products]
+        wanted = [node.inputs[1 - varying_side(node)] for node in self.products]
         made = (
             jax.vmap(
                 lambda own: evaluate(wanted, dict(zip(sources, own)), precision),
@@ -137,7 +137,7 @@ class Cut:
         )
         held = dict(zip(varying, cotangents))
         made = with_precision(made, precision)
-        return [(a, held[node.inputs[_varying_side(node)]]) for a, node in zip(made, self.products)]
+        return [(a, held[node.inputs[varying_side(node)]]) for a, node in zip(made, self.products)]
 
     def finish(self, sums: tuple[list[jax.Array], jax.Array]) -> Vector:
         return self._leaves(dict(zip(self.products, sums[0])), sums[1])
@@ -257,7 +257,7 @@ def _balanced(products: Sequence[Node], values: dict[Node, jax.Array]) -> dict[N
     """
     groups: list[set[Node]] = []
     for product in products:
-        own = {*product.inputs, *_sources(product.inputs[1 - _varying_side(product)])}
+        own = {*product.inputs, *_sources(product.inputs[1 - varying_side(product)])}
         joined = [group for group in groups if group & own]
         groups = [group for group in groups if not group & own] + [own.union(*joined)]
     for group in groups:
@@ -284,43 +284,3 @@ def _held_size(products: Sequence[Node], outputs: int) -> int:
 
 def _reals(node: Node, layout: Layout) -> int:
     return flat_size(jax.ShapeDtypeStruct((), node.aval.dtype), layout.dtype)
-
-
-def _varying_side(product: Node) -> int:
-    return int(product.inputs[1].varies)
-
-
-def _as_matrices(product: Node, side: int, x: jax.Array) -> jax.Array:
-    """An operand, with any leading axes, as (batch, *leading, summed, free)."""
-    summed, batch = (axes[side] for axes in product.params["dimension_numbers"])
-    shape = product.inputs[side].shape
-    free = [axis for axis in range(len(shape)) if axis not in (*summed, *batch)]
-    extra = x.ndim - len(shape)
-    order = [*(extra + i for i in batch), *range(extra), *(extra + i for i in (*summed, *free))]
-    sizes = [math.prod(shape[axis] for axis in axes) for axes in (batch, summed, free)]
-    return x.transpose(order).reshape(sizes[0], *x.shape[:extra], *sizes[1:])
-
-
-def _summed_product(product: Node, inputs: jax.Array, cotangents: jax.Array) -> jax.Array:
-    side = _varying_side(product)
-    a, g = _as_matrices(product, 1 - side, inputs), _as_matrices(product, side, cotangents)
-    left, right = (jax.lax.collapse(x, 1, 3) for x in ((a, g) if side else (g, a)))
-    # XLA transposes the first operand in memory, so that should be the narrower.
-    if left.shape[-1] <= right.shape[-1]:
-        return trees.matmul(left.mT, right).reshape(product.shape)
-    return jax.lax.optimization_barrier(trees.matmul(right.mT, left)).mT.reshape(product.shape)
-
-
-def _through_layer(
-    product: Node, inputs: jax.Array, cotangents: jax.Array, weight: jax.Array
-) -> jax.Array:
-    """⟨cotangent, input · weight⟩ for each point and output."""
-    side = _varying_side(product)
-    a, g = _as_matrices(product, 1 - side, inputs), _as_matrices(product, side, cotangents)
-    if side:
-        matrix = weight.reshape(len(a), a.shape[-1], -1)
-    else:
-        matrix = weight.reshape(len(a), -1, a.shape[-1]).mT
-    image = trees.matmul(jax.lax.collapse(a, 1, 3), matrix)
-    flat = g.reshape(*g.shape[:3], -1)
-    return jnp.sum(flat * image.reshape(*g.shape[:2], 1, -1), axis=(0, 3))

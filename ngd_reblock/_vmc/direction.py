@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.rows import centre
+from ngd_reblock._rows.vectors import pack, unpack
 from ngd_reblock._solvers.normal import solve_normal
 from ngd_reblock._solvers.plan import planned_system
 from ngd_reblock._solvers.problem import Accuracy, Plan, Settings
@@ -60,7 +61,8 @@ def batch_direction(
 ) -> Direction:
     """Solve for the local energies in a `born_term`, or for `gradient` if it has none.
 
-    Given both, it also measures how far `gradient` is from that of the energies.
+    Given both, it also measures how far `gradient` is from that of the energies. The update and
+    the warm start that it returns are packed.
     """
     columns, devices = Columns.of(params), Devices.holding(term.points)
     if not has_energies:
@@ -74,9 +76,11 @@ def batch_direction(
         system = planned_system(terms, columns.select(params), settings, devices, centre, precision)
         rows, shift = system.rows, jnp.asarray(hyper.diag_shift, system.trace.dtype)
         last = columns.select(previous)
-        x0, gap = trees.scale(hyper.momentum, last), None
+        x0, gap = unpack(trees.scale(hyper.momentum, pack(last)), last), None
+        before = system.image(last)
         if has_energies:
-            x, info, image = system.factorise(shift).solve(rows.residual, x0)
+            known = trees.scale(hyper.momentum, before)
+            x, info, image = system.factorise(shift).solve(rows.residual, x0, image=known)
             if gradient is not None:
                 gap = trees.relative_gap(rows.rmatvec(rows.residual), columns.select(gradient))
         else:
@@ -86,11 +90,11 @@ def batch_direction(
             )
             image = system.image(x)
         return replace(
-            accept(columns.place(x, previous), info, previous, hyper),
+            accept(pack(columns.place(x, previous)), info, pack(previous), hyper),
             gap=gap,
             plan=system.plan,
             leaves=leaf_reports(columns, rows),
-            images=(system.image(last), image),
+            images=(before, image),
         )
 
     return devices.run(solve, divisible(term, devices), (params, gradient, previous, hyper))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from ngd_reblock import _trees as trees
+from ngd_reblock._rows.vectors import pack
 from ngd_reblock._solvers.problem import Settings
 from ngd_reblock._status import Status, flag, has_answer
 from ngd_reblock._trees import Tree
@@ -33,7 +34,10 @@ def sr_step(
     control: RateControl | None = None,
     decay: jax.Array | None = None,
 ) -> tuple[Direction, RateControl | None]:
-    """The update is to be subtracted. Only with a `control` does it have the rate in it."""
+    """The update is to be subtracted. Only with a `control` does it have the rate in it.
+
+    It and the warm start are packed: `unpack` them with `previous`.
+    """
     raw = LocalEnergies.of(batch)
     energies = raw.clipped(hyper.clip)
     if control is not None and hyper.diag_shift is None:
@@ -62,6 +66,7 @@ def sr_step(
     x = trees.scale(share, found.warm_start)
     status = jnp.maximum(found.info.status, flag(~trees.all_finite(taken), Status.NONFINITE))
 
+    previous = pack(previous)
     zeros, is_ruined = trees.zeros_like(previous), control.is_ruined(raw, has_answer(status))
     onward = (trees.scale(taken.step_size, x), x, taken)
     back = (trees.scale(-control.step_size, previous), zeros, control.retreat(rho))

@@ -14,7 +14,7 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._machine import host
 from ngd_reblock._machine.compiling import call_compiled, frozen_schedules
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._rows.vectors import Vector
+from ngd_reblock._rows.vectors import Vector, pack, unpack
 from ngd_reblock._solvers.problem import Accuracy, Settings
 from ngd_reblock._status import Status, flag, has_answer, unless_failed
 from ngd_reblock._tracing.columns import Columns
@@ -201,7 +201,8 @@ def _update(
     )
     change, warm_start = trees.scale(-1 if rate is None else -rate, found.update), found.warm_start
     overflow = flag(~trees.all_finite(change), Status.NONFINITE)
-    change, warm_start = unless_failed(overflow, change, warm_start, state.warm_start)
+    change, warm_start = unless_failed(overflow, change, warm_start, pack(state.warm_start))
+    change, warm_start = (unpack(x, state.warm_start) for x in (change, warm_start))
     status, energies = jnp.maximum(found.info.status, overflow), LocalEnergies.of(batch)
     measured = (energies.mean.real, energies.variance, found.info.residual)
     kept = (state.energy, state.variance, state.residual)

@@ -4,7 +4,7 @@ import copy
 import math
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from flax import nnx
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine.compiling import sized_jit
+from ngd_reblock._rows.vectors import unpack
 from ngd_reblock._solvers.problem import Settings
 from ngd_reblock._tracing.rewriting import with_patches, working_bytes
 from ngd_reblock._trees import Tree
@@ -110,7 +111,9 @@ class Wavefunction:
         self, settings: Settings, variables: Tree, batch: Batch, **keywords: Any
     ) -> tuple[Direction, RateControl | None]:
         log_psi, params = self.at_one_sample(variables), variables["params"]
-        return sr_step(log_psi, self.mode, settings, params, flat(batch), **keywords)
+        found, control = sr_step(log_psi, self.mode, settings, params, flat(batch), **keywords)
+        update, warm_start = (unpack(x, params) for x in (found.update, found.warm_start))
+        return replace(found, update=update, warm_start=warm_start), control
 
 
 def flat(batch: Batch) -> Batch:

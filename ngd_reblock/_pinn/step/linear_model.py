@@ -63,7 +63,11 @@ def batch_model(
     def solve(damping: jax.Array, x0: Vector) -> Solved:
         factored, zero = system.factorise(damping), trees.zeros_like(x0)
         direction, info, _ = factored.solve(system.rows.residual, x0)
-        return Solved(direction, info, factored.shift, lambda rhs: factored.solve(rhs, zero)[0])
+
+        def for_other_rhs(rhs: jax.Array) -> Vector:
+            return factored.solve(rhs, zero, image=jnp.zeros_like(rhs))[0]
+
+        return Solved(direction, info, factored.shift, for_other_rhs)
 
     after = _residual_after(terms, params, settings, devices, system.rows.dtype)
     return LinearModel(system.rows, system.trace, system.plan.block_size, solve, after, weights)
