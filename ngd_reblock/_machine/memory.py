@@ -2,6 +2,7 @@
 
 import socket
 import zlib
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -13,11 +14,12 @@ from jax.experimental import multihost_utils
 from ngd_reblock._machine import containers
 
 _SMALL_ACCELERATOR = 16 * 2**30  # For one whose allocator reports no limit.
+_SHARES = 16  # Few, so that small arrays do not change the plan of a run that is resumed.
 _agreed: list[int] = []
 
 
 def device_memory() -> int:
-    """Bytes on one device."""
+    """Bytes on one device that a solve may count on."""
     return _agreed[0] if _agreed else _own_memory()
 
 
@@ -49,9 +51,19 @@ def _is_the_hosts() -> bool:
     return jax.local_devices()[0].device_kind == "cpu"
 
 
-@cache
 def _own_memory() -> int:
-    devices = jax.local_devices()
     if _is_the_hosts():
-        return int(min(psutil.virtual_memory().total, containers.memory_limit())) // len(devices)
-    return (devices[0].memory_stats() or {}).get("bytes_limit") or _SMALL_ACCELERATOR
+        return _host_memory() // jax.local_device_count()
+    return min(free_memory(device.memory_stats() or {}) for device in jax.local_devices())
+
+
+def free_memory(statistics: Mapping[str, int]) -> int:
+    """An accelerator's limit, less what is in use, counted in whole shares of it."""
+    limit = statistics.get("bytes_limit") or _SMALL_ACCELERATOR
+    share = limit // _SHARES
+    return limit - share * round(statistics.get("bytes_in_use", 0) / share)
+
+
+@cache
+def _host_memory() -> int:
+    return int(min(psutil.virtual_memory().total, containers.memory_limit()))

@@ -1,10 +1,13 @@
 """Every choice that differs between a CPU and a GPU. No other file asks for the back end."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 
 @dataclass(frozen=True)
@@ -21,13 +24,22 @@ class Profile:
     largest_factorisation: int  # Rows. Memory sets a limit of its own.
     # With a Jacobian of fewer entries, XLA's full optimisation takes longer than it saves in a run.
     least_to_optimise: int
+    # For the plan's estimates of time.
+    double_flops: float  # In a second of a large float64 product.
+    single_flops: float  # And of a float32 one, without TF32.
+    bandwidth: float  # Bytes in a second.
+    launch: float  # Seconds for each kernel.
+    cholesky: float  # Times the size cubed, in flops of a large product.
+    writing: float  # The same for each entry of a row that is written out and sketched.
+    iteration: float  # The same for each multiplication of a product with the rows. There are two.
+    rounding: float  # Seconds that float32 rows must save, to repay their compiling and their risk.
     # A smaller model gains too little from float32 to pay for its checks and its compiling.
     least_for_float32: int = 2**17  # Multiplications for one sample.
-    # The plan's costs, in flops of a large product. They were measured on CPUs only.
-    cholesky: float = 5 / 3  # Times the size cubed: it runs at about a fifth of a product's rate.
-    writing: float = 30  # For each entry of a row that is written out and sketched.
-    iteration: float = 12  # For each multiplication of a product: there are two, and narrow.
-    rounding: float = 4e9  # What float32 rows must save to repay their compiling: about 0.1 s.
+
+    def seconds(self, flops: float, dtype: Any, moved: float = 0, kernels: float = 0) -> float:
+        """An estimate for products in `dtype`, and for kernels that move so many bytes."""
+        rate = self.double_flops if jnp.finfo(dtype).bits == 64 else self.single_flops
+        return flops / rate + moved / self.bandwidth + kernels * self.launch
 
 
 CPU = Profile(
@@ -40,24 +52,54 @@ CPU = Profile(
     evaluations=512,
     largest_factorisation=12_000,
     least_to_optimise=2**19,
+    # Measured on two cores. The wait for memory is in the factors, so it is not counted again.
+    double_flops=4e10,
+    single_flops=8e10,
+    bandwidth=math.inf,
+    launch=0,
+    cholesky=5 / 3,
+    writing=30,
+    iteration=12,
+    rounding=0.1,
 )
 GPU = Profile(
     wide=True,
     patches=False,
     polynomials=False,
     chunk_bytes=2**31,
-    tile_rows=4096,
+    tile_rows=1024,
     tile_entries=2**26,
     evaluations=16_384,
     largest_factorisation=46_000,  # Its entries can still be counted in 32 bits.
     least_to_optimise=0,
+    # Seven tenths of an H100's published peaks. No card has confirmed these.
+    double_flops=47e12,
+    single_flops=47e12,
+    bandwidth=2.3e12,
+    launch=4e-6,
+    cholesky=4 / 3,  # With the inverse of the factor.
+    writing=0,
+    iteration=4,
+    rounding=2e-4,
 )
+# The same share of an RTX 4090's.
+CONSUMER_GPU = replace(GPU, double_flops=58e12 / 64, single_flops=58e12, bandwidth=0.7e12)
+# The compute capabilities of P100, V100, A100, H100 and B200. NVIDIA's others have little float64.
+_FAST_IN_FLOAT64 = ("6.0", "7.0", "8.0", "9.0", "10.0")
 
 _selected: list[Profile] = []
 
 
 def current() -> Profile:
-    return _selected[-1] if _selected else CPU if jax.default_backend() == "cpu" else GPU
+    return _selected[-1] if _selected else of(jax.local_devices()[0])
+
+
+def of(device: Any) -> Profile:
+    if device.platform == "cpu":
+        return CPU
+    capability = str(getattr(device, "compute_capability", ""))  # AMD's are like "gfx90a".
+    is_slow = capability[:1].isdigit() and capability not in _FAST_IN_FLOAT64
+    return CONSUMER_GPU if is_slow else GPU
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Cholesky factors of shifted Gram matrices, with a fallback for rounding."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
+from ngd_reblock._machine import profile
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._trees import matmul
 
@@ -24,6 +26,13 @@ class Cholesky(NamedTuple):
 
     def solve(self, rhs: jax.Array) -> jax.Array:
         return cho_solve((self.upper, False), rhs)
+
+    def preconditioner(self) -> Callable[[jax.Array], jax.Array]:
+        """`solve` for many calls. A substitution goes row by row, which leaves a GPU idle."""
+        if not profile.current().wide:
+            return self.solve
+        inverse = self.inverse()
+        return lambda rhs: matmul(matmul(inverse, rhs).conj(), inverse).conj()
 
     def inverse(self) -> jax.Array:
         """U⁻ᴴ, which turns substitutions into products."""

@@ -71,7 +71,7 @@ def unpack(packed: Vector, like: trees.Tree) -> trees.Tree:
             leaves[position] = flat[end - leaves[position].size : end].reshape(
                 leaves[position].shape
             )
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _by_dtype(leaves: Sequence[Any]) -> list[list[int]]:

@@ -17,6 +17,8 @@ from ngd_reblock._solvers import cg
 from ngd_reblock._solvers.problem import MOST_ITERATIONS, Option, Plan, Problem
 from ngd_reblock._solvers.system import CLEAR_OF_ROUNDING, Factored, Outcome, Start, System
 
+_PRODUCTS = 3  # With the rows, in a direct solve: A x₀, Aᴴ y and the check.
+
 
 @dataclass(frozen=True)
 class OverRows(System):
@@ -30,11 +32,16 @@ class OverRows(System):
         tile = min(rows, tile_edge(problem.overlaps)) ** 2 * (1 + problem.overlaps)
         size = problem.itemsize * (rows**2 + max(2 * rows**2, tile))
         size += problem.held("stored") * (problem.devices > 1)  # Rows are traded for columns.
-        work, size = (
-            problem.gram + profile.current().cholesky * rows**3,
-            problem.bytes("stored", size),
+        flops = problem.gram + profile.current().cholesky * rows**3
+        # The factors' inner products are written for half of the matrix, and read again.
+        seconds = problem.seconds(flops, problem.itemsize * problem.overlaps * rows**2)
+        # Factors are centred in the Gram matrix, which takes both products for each output.
+        centring = max(cost.outputs for cost in problem.costs["stored"]) * (problem.overlaps > 0)
+        seconds += (_PRODUCTS / 2 + centring) * problem.iteration("stored", 0)
+        seconds += problem.storing("stored")
+        return Option(
+            "one_block", "stored", sum(problem.points), seconds, problem.bytes("stored", size)
         )
-        return Option("one_block", "stored", sum(problem.points), work, size)
 
     @classmethod
     def of(cls, rows: Rows, plan: Plan) -> "OverRows":
@@ -80,9 +87,11 @@ class OverParameters(System):
     @staticmethod
     def cost(problem: Problem) -> Option:
         columns = problem.layout.columns
-        work = 2 * problem.rows * columns**2 + profile.current().cholesky * columns**3
+        flops = 2 * problem.rows * columns**2 + profile.current().cholesky * columns**3
+        seconds = problem.seconds(flops) + problem.storing("dense")
+        seconds += _PRODUCTS / 2 * problem.iteration("dense", 0)
         size = problem.bytes("dense", 3 * problem.itemsize * columns**2)
-        return Option("parameters", "dense", sum(problem.points), work, size)
+        return Option("parameters", "dense", sum(problem.points), seconds, size)
 
     @classmethod
     def of(cls, rows: Rows, plan: Plan) -> "OverParameters":

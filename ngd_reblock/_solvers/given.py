@@ -28,9 +28,9 @@ def solve_shifted_rows(
 ) -> tuple[jax.Array, SolveInfo]:
     """(AᴴA + shift·I) x = rhs, from the rows A."""
     devices = Devices.holding(matrix)
-    dtype = jnp.result_type(matrix, rhs)
+    dtype, width = jnp.result_type(matrix, rhs), len(rhs)
     specs = (jax.ShapeDtypeStruct(rhs.shape, dtype),)
-    costs = dict.fromkeys(("stored", "dense"), [TermCost(1, len(rhs), len(rhs), len(rhs))])
+    costs = dict.fromkeys(("stored", "dense"), [TermCost(1, width, width, width, moved=width)])
     plan = choose_plan(Problem(costs, [len(matrix)], Layout(specs, dtype), devices.count, settings))
 
     def on_device(own: jax.Array, shared: tuple) -> tuple[jax.Array, SolveInfo]:

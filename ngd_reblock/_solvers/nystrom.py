@@ -39,14 +39,17 @@ def cost(problem: Problem, rtol: float) -> Option:
         block_size = math.ceil(pivots * points / rows)
     block_size, most = min(block_size, points), problem.settings.passes or MOST_ITERATIONS
     pivots = math.ceil(rows * block_size / points)
-    work = 2.5 * problem.gram * pivots / rows + 5 * rows * pivots**2
+    seconds = problem.seconds(2.5 * problem.gram * pivots / rows + 5 * rows * pivots**2)
     iterations = min(_ITERATIONS_TO_GAIN_E * math.log(2 / rtol), most)
-    work += 4 * iterations * (product + rows * pivots)
+    flops, moved = 4 * (product + rows * pivots), 2 * problem.itemsize * rows * pivots
+    seconds += problem.storing("stored") + iterations * problem.iteration("stored", flops, moved)
     own = rows / problem.devices
     tile = min(own, _rows_at_once(problem.overlaps, pivots)) * pivots * problem.overlaps
     entries = own * (pivots + 3 * SMALL_BLOCK_ROWS) + max(own * pivots + 3 * pivots**2, tile)
     size = problem.itemsize * entries + problem.held("stored") * pivots / own
-    return Option("blocks", "stored", block_size, work, problem.bytes("stored", size), iterations)
+    return Option(
+        "blocks", "stored", block_size, seconds, problem.bytes("stored", size), iterations
+    )
 
 
 @dataclass(frozen=True)

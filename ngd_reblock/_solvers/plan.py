@@ -27,7 +27,7 @@ from ngd_reblock._tracing.traced import TracedRows
 _DIRECT_RTOL = 1e-6  # For iterations that stand in for a direct route which lacks the memory.
 _EVERY_DIGIT = 1e-14
 _COMFORTABLE = 0.5  # The share of the memory that a route may take while a leaner one exists.
-_AS_QUICK = 1.1  # Work is counted no better than this, so among such sketches the leanest wins.
+_AS_QUICK = 1.1  # Time is estimated no better than this, so among such sketches the leanest wins.
 
 
 def planned_system(
@@ -65,12 +65,12 @@ def set_up(rows: Rows, plan: Plan) -> System:
 
 
 def cheapest(problem: Problem) -> Option:
-    """The route with the least work among those that fit well, or else the leanest."""
+    """The route with the least time among those that fit well, or else the leanest."""
     options = _options(problem)
     room = max(_COMFORTABLE * memory.device_memory(), min(option.bytes for option in options))
-    best = min((option for option in options if option.bytes <= room), key=lambda o: o.work)
+    best = min((option for option in options if option.bytes <= room), key=lambda o: o.seconds)
     widths = [o for o in options if (o.route, o.rows) == (best.route, best.rows)]
-    return min((o for o in widths if o.work <= _AS_QUICK * best.work), key=lambda o: o.bytes)
+    return min((o for o in widths if o.seconds <= _AS_QUICK * best.seconds), key=lambda o: o.bytes)
 
 
 def choose_plan(problem: Problem) -> Plan:

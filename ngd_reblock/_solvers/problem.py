@@ -4,16 +4,19 @@ import enum
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
 from ngd_reblock import _checks as checks
+from ngd_reblock._machine import profile
 from ngd_reblock._tracing.form import Layout, TermCost
 from ngd_reblock._tracing.traced import RowSettings
 
 MOST_ITERATIONS = 500
 DEFAULT_RTOL = 1e-2
+_PASSES_TO_STORE = 8  # Rows are made, transposed, joined and scaled. Each stage reads and writes.
+_KERNELS_OF_AN_ITERATION = 25  # For its vectors and its preconditioner.
 
 
 class Accuracy(enum.IntEnum):
@@ -139,6 +142,24 @@ class Problem:
     def product(self, form: str) -> float:
         return sum(count * cost.product for count, cost in zip(self.counts, self.costs[form]))
 
+    def seconds(
+        self, flops: float, moved: float = 0, kernels: float = 0, dtype: Any = None
+    ) -> float:
+        """For products in `dtype`, or else the rows', and bytes, both shared among the devices."""
+        shares = (flops / self.devices, dtype or self.layout.dtype, moved / self.devices)
+        return profile.current().seconds(*shares, kernels)
+
+    def iteration(self, form: str, flops: float, moved: float = 0) -> float:
+        """Seconds for `flops`, and for what else both products with the rows take."""
+        costs = self.costs[form]
+        moved += 2 * self.itemsize * sum(n * cost.moved for n, cost in zip(self.counts, costs))
+        kernels = _KERNELS_OF_AN_ITERATION + 2 * sum(cost.kernels for cost in costs)
+        return self.seconds(flops, moved, kernels, "float32" if form == "rounded" else None)
+
+    def storing(self, form: str) -> float:
+        """Seconds of memory traffic, for rows that are held as they are made."""
+        return self.seconds(0, _PASSES_TO_STORE * self.devices * self.held(form))
+
     def held(self, form: str) -> float:
         entries = sum(count * cost.stored for count, cost in zip(self.counts, self.costs[form]))
         return self.itemsize * entries / self.devices
@@ -157,12 +178,12 @@ class Problem:
 
 
 class Option(NamedTuple):
-    """One way to solve. `work` is in flops of a large matrix product, or their equal in time."""
+    """One way to solve, with estimates of its time and its memory on the device at hand."""
 
     route: str
     rows: str
     block_size: int
-    work: float
+    seconds: float
     bytes: float
     iterations: float = 0  # As expected.
     width: int | None = None

@@ -18,7 +18,7 @@ import numpy as np
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine import profile
 from ngd_reblock._machine.devices import Devices
-from ngd_reblock._rows.cholesky import Cholesky, factorise
+from ngd_reblock._rows.cholesky import factorise
 from ngd_reblock._rows.implicit import ImplicitPart
 from ngd_reblock._rows.rows import Rows, centre, dense_rows
 from ngd_reblock._rows.stored import StoredPart
@@ -56,24 +56,33 @@ def costs(problem: Problem, rtol: float) -> Iterator[Option]:
     iterations_to_gain_e = {64 * math.ceil(w * rows / 64): 2 / math.log(w) for w in _WIDENINGS}
     rank = max(_TYPICAL_RANK, _RANK_FOR_A_ROW * rows)
     iterations_to_gain_e |= {w: rank / w for w in _NARROW_WIDTHS if 2 * w <= rows}
+
+    def iteration(form: str, moved: float) -> float:
+        return problem.iteration(form, machine.iteration * problem.product(form), moved)
+
     for width, rate in iterations_to_gain_e.items():
         size, iterations = min(rows, width), rate * math.log(2 / rtol)
         if (2 * width > columns and not settings.is_named) or size > most:
             continue
-        setup = rows * (machine.writing * columns + width * size) + machine.cholesky * size**3
+        flops = rows * (machine.writing * columns + width * size) + machine.cholesky * size**3
+        # Each row is written and read once. So is the sketch, and again when it is centred.
+        moved = precision.itemsize * rows * (2 * columns + 4 * width)
+        setup = problem.seconds(flops, moved, dtype=precision)
+        factors = 2 * precision.itemsize * size * (size + rows * (width < rows))
         copies = 1 + (width < rows or problem.devices > 1)
         matrices = (
             share * problem.itemsize * (copies * rows * width / problem.devices + 2 * size**2)
         )
         block_size = math.ceil(size * sum(problem.points) / rows)
         for form in forms:
-            work = share * setup + machine.iteration * (iterations + 3) * problem.product(form)
+            seconds = setup + (iterations + 3) * iteration(form, factors)
             if form == "rounded":
                 checks = (settings.accuracy > Accuracy.ROUGH) * math.ceil(math.log10(1 / rtol) / 3)
-                work += machine.iteration * _CHECK * checks * problem.product("recomputed")
-                work += machine.rounding
+                seconds += _CHECK * checks * iteration("recomputed", 0) + machine.rounding
             needed = problem.bytes(form, matrices)
-            yield Option("folded", form, block_size, work, needed, iterations, width, precision.name)
+            yield Option(
+                "folded", form, block_size, seconds, needed, iterations, width, precision.name
+            )
 
 
 def system(rows: Rows[ImplicitPart], plan: Plan, exact: Rows | None = None) -> Iterative:
@@ -91,23 +100,23 @@ def system(rows: Rows[ImplicitPart], plan: Plan, exact: Rows | None = None) -> I
     def preconditioner(shift: jax.Array) -> Inverse:
         safe = jnp.maximum(shift, rounding)
         if columns is None:
-            factor = factorise(matrix, safe, devices, first_raise=1)
-            return lambda r: factor.solve(r.astype(matrix.dtype)).astype(r.dtype)
+            solve = factorise(matrix, safe, devices, first_raise=1).preconditioner()
+            return lambda r: solve(r.astype(matrix.dtype)).astype(r.dtype)
         # A pivot is what earlier columns miss of a new one, and so measures the spectrum's tail.
         half = factorise(matrix[: size // 2, : size // 2], rounding, devices, first_raise=1)
         tail = jnp.mean(jnp.diagonal(half.upper).real[-16:] ** 2) / _FALL_OF_THE_TAIL
         factor = factorise(matrix, safe + tail, devices, first_raise=1)
-        return partial(_woodbury, rows, columns, factor)
+        return partial(_woodbury, rows, columns, factor.preconditioner(), factor.shift)
 
     return Iterative(rows, plan, trace, preconditioner, exact)
 
 
-def _woodbury(rows: Rows, columns: Rows, factor: Cholesky, rhs: jax.Array) -> jax.Array:
-    """`columns` is this device's rows of B, transposed, and `factor` is that of BᴴB."""
+def _woodbury(rows: Rows, columns: Rows, solve: Inverse, shift: Any, rhs: jax.Array) -> jax.Array:
+    """`columns` is this device's rows of B, transposed, and `solve` inverts BᴴB + shift·I."""
     devices, pieces = rows.devices, rows.divide(rhs)
     own = jnp.concatenate([piece.reshape(-1) for piece in pieces])
     overlap = devices.sum(columns.matvec([own.astype(columns.dtype)]))
-    rest = (own - columns.rmatvec(factor.solve(overlap))[0]) / factor.shift
+    rest = (own - columns.rmatvec(solve(overlap))[0]) / shift
     return devices.join(jnp.split(rest, np.cumsum([piece.size for piece in pieces])[:-1]))
 
 

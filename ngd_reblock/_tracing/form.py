@@ -23,6 +23,8 @@ class TermCost:
     overlaps: float = 0  # Inner products of factors for one such entry, all held at once.
     working: float = 0  # Bytes in use while the row is made.
     written: float = 0  # And while it is written out for a sketch.
+    moved: float = 0  # Entries that `matvec` reads and writes, with its temporaries.
+    kernels: float = 1  # That `matvec` launches on a GPU, however many rows there are.
 
 
 class Form(Protocol):

@@ -6,7 +6,7 @@ Nested calls are inlined, repeated equations merged, and convolutions become pro
 import math
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -51,6 +51,7 @@ class Node:
     inputs: Sequence["Node"] = ()
     siblings: Sequence["Node"] = ()  # All that its equation gives.
     order: int = -1
+    convolution: "Node | None" = None  # What this was, before it became a product over patches.
 
     @property
     def operation(self) -> str:
@@ -137,7 +138,10 @@ class Graph:
             return self._call(*taken)
         if _wants_patches(equation, inputs) and not (self._is_single and _is_plain(equation)):
             self.has_patches = True
-            return self._call(partial(convolve, **params), inputs)
+            (result,) = results = self._call(partial(convolve, **params), inputs)
+            if result.convolution is None:
+                result.convolution = replace(result, equation=equation, inputs=inputs)
+            return results
         if name == "scan" and 0 < params["length"] * len(params["jaxpr"].eqns) <= _MOST_UNROLLED:
             self.has_loops = True
             if self._unroll:

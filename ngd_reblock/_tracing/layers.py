@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from ngd_reblock import _trees as trees
+from ngd_reblock._machine import profile
 from ngd_reblock._machine.chunks import map_points
 from ngd_reblock._rows.implicit import ImplicitPart
 from ngd_reblock._rows.vectors import (
@@ -27,7 +28,7 @@ from ngd_reblock._rows.vectors import (
 from ngd_reblock._tracing.form import Layout, TermCost
 from ngd_reblock._tracing.gradient import Gradient
 from ngd_reblock._tracing.jaxpr import Graph, Node, evaluate, peak_bytes, product_work
-from ngd_reblock._tracing.products import summed_products, through_layers, varying_side
+from ngd_reblock._tracing.products import layer_at, summed_products, through_layers, varying_side
 from ngd_reblock._trees import Tree
 
 _MOVES = {
@@ -67,6 +68,11 @@ class Cut:
     def products(self) -> list[Node]:
         return list(dict.fromkeys(node for found in self.products_of for node in found or ()))
 
+    @property
+    def results(self) -> list[Node]:
+        """Where the products stand in the graph. A convolution is only beside it."""
+        return [product.siblings[0] for product in self.products]
+
     def pick(self, leaves: Sequence, *, dense: bool) -> list:
         return [leaf for leaf, found in zip(leaves, self.products_of) if (found is None) == dense]
 
@@ -79,11 +85,22 @@ class Cut:
         held = sum(_reals(x, self.layout) * x.size for x in inputs) / outputs
         held += sum(_reals(g, self.layout) * g.size for g in cotangents)
         sums = sum(_reals(p, self.layout) ** 2 * product_work(p) for p in self.products)
-        written = peak_bytes(self.pick(self.graph.results[1], dense=False), outputs, self.products)
+        written = peak_bytes(self.pick(self.graph.results[1], dense=False), outputs, self.results)
         written = max(written / outputs, sum(p.nbytes for p in self.products)) + dense * itemsize
         working = self.gradient.activations + (held + dense) * itemsize
+        operands = sum(
+            _reals(x, self.layout) * x.size / (1 if x.varies else outputs)
+            for product in self.products
+            for x in product.inputs
+        )
         return TermCost(
-            outputs, held + dense, sums / outputs + dense, working=working, written=written
+            outputs,
+            held + dense,
+            sums / outputs + dense,
+            working=working,
+            written=written,
+            moved=2 * operands + dense,  # A temporary of about their size is made on the way.
+            kernels=1 + len(self.products),
         )
 
     def capture(self, point: Tree) -> tuple[jax.Array, tuple]:
@@ -140,7 +157,7 @@ class Cut:
         return [(a, held[node.inputs[varying_side(node)]]) for a, node in zip(made, self.products)]
 
     def finish(self, sums: tuple[list[jax.Array], jax.Array]) -> Vector:
-        return self._leaves(dict(zip(self.products, sums[0])), sums[1])
+        return self._leaves(dict(zip(self.results, sums[0])), sums[1])
 
     def write(self, held: tuple, precision: Any) -> Vector:
         def row(inputs: list, cotangents: list, dense: jax.Array) -> Vector:
@@ -148,7 +165,12 @@ class Cut:
                 dict(zip(sum(_held(self.products), []), inputs + cotangents)), dense
             )
 
-        return jax.vmap(jax.vmap(row, (None, 0, 0)))(*with_precision(held, precision))
+        inputs, cotangents, dense = with_precision(held, precision)
+        if not profile.current().wide:
+            return jax.vmap(jax.vmap(row, (None, 0, 0)))(inputs, cotangents, dense)
+        # With an input for each output, XLA writes the rows in their final order at once.
+        inputs = [jnp.repeat(x[:, None], dense.shape[1], axis=1) for x in inputs]
+        return jax.vmap(jax.vmap(row))(inputs, cotangents, dense)
 
     def _leaves(self, given: dict[Node, jax.Array], dense: jax.Array) -> Vector:
         specs = [
@@ -188,7 +210,9 @@ class Layers:
         cost, itemsize = cut.cost(), cut.layout.dtype.itemsize
         making, writing = cut.layout.chunks(cost, chunk_size)
         # A product reads what is held and no activations, so more points fit in its chunk.
-        products = cut.layout.chunk(cost.outputs * cost.stored * itemsize, chunk_size)
+        # A GPU makes the temporaries of all layers at once.
+        entries = cost.moved / 2 if profile.current().wide else cost.stored
+        products = cut.layout.chunk(cost.outputs * entries * itemsize, chunk_size)
         residual, held = map_points(cut.capture, points, making)
         return ImplicitPart(
             residual,
@@ -214,8 +238,8 @@ def _products_behind(leaf: Node, holomorphic: bool) -> list[Node] | None:
         seen.add(node)
         varying = [x for x in node.inputs if x.varies]
         is_shared = all(x.varies for x in node.inputs if x.local)
-        if node.operation == "dot_general" and not is_shared:
-            found.append(node)
+        if product := layer_at(node):
+            found.append(product)
         elif is_shared and (node.operation in linear or _is_scaling(node)):
             waiting += varying
         else:

@@ -1,11 +1,12 @@
 """The matrix products of held layers, over a chunk of points.
 
-A layer is a `dot_general` node of one point's gradient, with its input and its cotangent. On a GPU,
-layers of equal shape share one batched product.
+A layer is a node of one point's gradient that multiplies an input by a cotangent. On a GPU, matrix
+products of equal shape share one batched product, and convolutions go to cuDNN without patches.
 """
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,15 @@ Pair = tuple[jax.Array, jax.Array]
 """A layer's inputs and cotangents, with the points first."""
 
 
+def layer_at(node: Node) -> Node | None:
+    """The layer whose weight's gradient this node is, if it is one."""
+    if (layer := node.convolution) and profile.current().wide:
+        groups = layer.params["feature_group_count"] * layer.params["batch_group_count"]
+        if groups == 1 and _meets_the_point(layer) and varying_side(layer):
+            return layer
+    return node if node.operation == "dot_general" and _meets_the_point(node) else None
+
+
 def varying_side(product: Node) -> int:
     """Which operand is the cotangent."""
     return int(product.inputs[1].varies)
@@ -25,7 +35,7 @@ def varying_side(product: Node) -> int:
 
 def summed_products(layers: Sequence[Node], pairs: Sequence[Pair]) -> list[jax.Array]:
     """Σ input ⊗ cotangent over the points, for each layer."""
-    sums = {}
+    sums = {number: _convolved(layers[number], *pairs[number]) for number in _convolutions(layers)}
     for members, a, g in _batches(layers, pairs):
         sides = (a, g) if varying_side(layers[members[0]]) else (g, a)
         left, right = (jax.lax.collapse(x, 1, 3) for x in sides)
@@ -42,6 +52,12 @@ def through_layers(
     layers: Sequence[Node], pairs: Sequence[Pair], weights: Sequence[jax.Array]
 ) -> Iterator[jax.Array]:
     """Shares of Σ ⟨cotangent, input · weight⟩ over the layers, for each point and output."""
+    for number in _convolutions(layers):
+        inputs, cotangents = pairs[number]
+        one_output = jax.ShapeDtypeStruct(cotangents[:, 0].shape, cotangents.dtype)
+        transpose = jax.linear_transpose(partial(_convolved, layers[number], inputs), one_output)
+        (image,) = transpose(weights[number])
+        yield jax.lax.collapse(cotangents * image[:, None], 2).sum(-1)
     for members, a, g in _batches(layers, pairs):
         matrix = jnp.concatenate([weights[number].reshape(-1) for number in members])
         if varying_side(layers[members[0]]):
@@ -57,14 +73,38 @@ def _batches(
     layers: Sequence[Node], pairs: Sequence[Pair]
 ) -> Iterator[tuple[list[int], jax.Array, jax.Array]]:
     """The layers in each batch, and their inputs and cotangents joined along the batch axis."""
+    numbers = [number for number in range(len(layers)) if number not in _convolutions(layers)]
     matrices, kinds = [], []
-    for layer, (inputs, cotangents) in zip(layers, pairs):
+    for number in numbers:
+        layer, (inputs, cotangents) = layers[number], pairs[number]
         side = varying_side(layer)
-        matrices.append((_as_matrices(layer, 1 - side, inputs), _as_matrices(layer, side, cotangents)))
-        kinds.append((side, *((x.shape, x.dtype) for x in matrices[-1])))
-    for members in trees.groups(kinds if profile.current().wide else layers):
-        a, g = map(jnp.concatenate, zip(*(matrices[number] for number in members)))
-        yield members, a, g
+        own = (_as_matrices(layer, 1 - side, inputs), _as_matrices(layer, side, cotangents))
+        matrices.append(own)
+        kinds.append((side, *((x.shape, x.dtype) for x in own)))
+    for members in trees.groups(kinds if profile.current().wide else numbers):
+        a, g = map(jnp.concatenate, zip(*(matrices[member] for member in members)))
+        yield [numbers[member] for member in members], a, g
+
+
+def _meets_the_point(product: Node) -> bool:
+    return any(x.local and not x.varies for x in product.inputs)
+
+
+def _convolutions(layers: Sequence[Node]) -> list[int]:
+    return [number for number, layer in enumerate(layers) if layer.operation != "dot_general"]
+
+
+def _convolved(layer: Node, inputs: jax.Array, cotangents: jax.Array) -> jax.Array:
+    """A kernel's gradient sums over the operands' feature axes, so the points join those."""
+    axes = layer.params["dimension_numbers"]
+    lhs, rhs = (
+        jax.lax.collapse(jnp.moveaxis(x, 0, axis), axis, axis + 2)
+        for x, axis in ((inputs, axes.lhs_spec[1]), (cotangents, axes.rhs_spec[1]))
+    )
+    geometry = ("window_strides", "padding", "lhs_dilation", "rhs_dilation", "dimension_numbers")
+    return jax.lax.conv_general_dilated(
+        lhs, rhs, **{name: layer.params[name] for name in geometry}, precision=trees.HIGHEST
+    )
 
 
 def _as_matrices(product: Node, side: int, x: jax.Array) -> jax.Array:

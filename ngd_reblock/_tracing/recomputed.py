@@ -25,7 +25,7 @@ _WORK_OF_A_PRODUCT = 6  # Against held layers: three passes through the model, a
 class Recomputed:
     gradients: Sequence[Gradient]
     layout: Layout
-    held_products: Sequence[float]  # What a product would cost on held layers.
+    held: Sequence[TermCost]  # What held layers would cost.
 
     @property
     def leaves(self) -> list[tuple[bool, str]]:
@@ -38,11 +38,13 @@ class Recomputed:
             TermCost(
                 gradient.output.size,
                 1,
-                _WORK_OF_A_PRODUCT * product,
+                _WORK_OF_A_PRODUCT * held.product,
                 working=gradient.activations,
                 written=gradient.activations + row,
+                moved=_WORK_OF_A_PRODUCT * held.moved,
+                kernels=_WORK_OF_A_PRODUCT * len(self.layout.specs),
             )
-            for gradient, product in zip(self.gradients, self.held_products)
+            for gradient, held in zip(self.gradients, self.held)
         ]
 
     def part(self, term: int, points: Tree, chunk_size: int | None) -> ImplicitPart:

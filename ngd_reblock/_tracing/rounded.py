@@ -16,13 +16,14 @@ from ngd_reblock._tracing.form import TermCost
 from ngd_reblock._tracing.layers import Cut, Layers
 from ngd_reblock._trees import Tree
 
-_WORK_OF_A_PRODUCT = 0.6  # Against layers in float64.
+_WORK_OF_A_PRODUCT = 1.2  # At the rate of float32, with the conversions.
 
 
 class _RoundedCut(Cut):
     def cost(self) -> TermCost:
         full = super().cost()
-        return replace(full, stored=full.stored / 2, product=_WORK_OF_A_PRODUCT * full.product)
+        product = _WORK_OF_A_PRODUCT * full.product
+        return replace(full, stored=full.stored / 2, moved=full.moved / 2, product=product)
 
     def capture(self, point: Tree) -> tuple[jax.Array, tuple]:
         residual, held = super().capture(point)

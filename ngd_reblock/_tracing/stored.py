@@ -75,7 +75,9 @@ class Stored:
                     overlaps += 2 * split * leaf.terms**2 * (leaf.bias_of is None)
             outputs = term.gradient.output.size
             working = term.gradient.activations + 2 * stored * self.layout.dtype.itemsize
-            costs.append(TermCost(outputs, stored, product, gram, overlaps, working))
+            # A factored leaf has a product, a multiplication and a sum of its own.
+            traffic = dict(moved=stored, kernels=1 + 3 * sum(own for own, _ in self.leaves))
+            costs.append(TermCost(outputs, stored, product, gram, overlaps, working, **traffic))
         return costs
 
     def part(self, term: int, points: Tree, chunk_size: int | None) -> StoredPart:

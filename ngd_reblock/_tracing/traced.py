@@ -61,8 +61,8 @@ class TracedRows:
         if layers := Layers.of(self._gradients, self.layout):
             forms["layers"] = layers
         if all(gradient.is_reversible for gradient in self._gradients):
-            products = [cost.product for cost in (layers or self.stored).costs]
-            forms["recomputed"] = Recomputed(self._gradients, self.layout, products)
+            held = (layers or self.stored).costs
+            forms["recomputed"] = Recomputed(self._gradients, self.layout, held)
             if layers and self._is_double:
                 forms["rounded"] = Rounded.from_layers(layers)
         return forms

@@ -7,7 +7,6 @@ that the last one made, so Δ rises towards the highest that steps can excite.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,30 +16,30 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._vmc.batch import Batch, LocalEnergies
 from ngd_reblock._vmc.control import RateControl
-from ngd_reblock._vmc.direction import Direction
+from ngd_reblock.netket._retries import Found
 from ngd_reblock.netket._sampling.precision import MixedReader
 from ngd_reblock.netket._wavefunction import flat
 
-Solve = Callable[[Batch, RateControl], tuple[Direction, Any]]
+Solve = Callable[[Batch, RateControl], Found]
 
-_TRIALS = (
-    3  # The first has a high shift and so a smooth direction. The others are power iterations.
-)
+# The first trial has a high shift and so a smooth direction. The others are power iterations.
+_TRIALS = 3
 
 
 def with_first_rate(
-    solve: Solve, mixed: MixedReader, batch: Batch, control: RateControl
-) -> RateControl:
-    """`control` is left as it is where its own first rate is gentle enough."""
-    variables, aim, trial, is_too_high = mixed.reader.vstate.variables, batch, control, False
-    for _ in range(_TRIALS):
-        direction, taken = solve(aim, trial)
-        moved = sized_jit(trees.subtract, 0)(variables["params"], direction.update)
+    solve: Solve, mixed: MixedReader, batch: Batch, control: RateControl, first: Found
+) -> Found:
+    """`first` is `solve(batch, control)`. It stands where its own rate is gentle enough."""
+    variables, found, is_too_high = mixed.reader.vstate.variables, first, False
+    for trials_left in reversed(range(_TRIALS)):
+        assert found.control is not None
+        moved = sized_jit(trees.subtract, 0)(variables["params"], found.direction.update)
         after = mixed.energies_at({**variables, "params": moved}, batch)
-        change, rate = sized_jit(_judged, 0)(batch, after, taken)
-        aim, trial = batch._replace(energies=change), control._replace(rate=rate)
-        is_too_high |= bool(np.less(*jax.device_get((rate, taken.rate))))
-    return trial if is_too_high else control
+        change, rate = sized_jit(_judged, 0)(batch, after, found.control)
+        is_too_high |= bool(np.less(*jax.device_get((rate, found.control.rate))))
+        if trials_left:
+            found = solve(batch._replace(energies=change), control._replace(rate=rate))
+    return solve(batch, control._replace(rate=rate)) if is_too_high else first
 
 
 def _judged(batch: Batch, after: jax.Array, taken: RateControl) -> tuple[jax.Array, jax.Array]:

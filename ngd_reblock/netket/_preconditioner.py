@@ -18,18 +18,18 @@ from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._run.troubles import Troubles
 from ngd_reblock._samplers.protocol import for_stream
 from ngd_reblock._solvers.problem import Accuracy, Plan, Settings
-from ngd_reblock._status import SolveInfo, Status, has_answer
+from ngd_reblock._status import SolveInfo, Status
 from ngd_reblock._tracing.linearize import LeafReport
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch
 from ngd_reblock._vmc.control import RateControl
-from ngd_reblock._vmc.direction import Direction, Hyperparameters
+from ngd_reblock._vmc.direction import Hyperparameters
 from ngd_reblock._vmc.step import UNDONE
 from ngd_reblock.netket._born import BornRows, streamed_direction
 from ngd_reblock.netket._cached import evaluation_behind, plain
 from ngd_reblock.netket._first_step import with_first_rate
 from ngd_reblock.netket._gradient import GradientCheck
-from ngd_reblock.netket._retries import with_retries
+from ngd_reblock.netket._retries import Found, with_retries
 from ngd_reblock.netket._sampling.batches import (
     BatchReader,
     has_local_energies,
@@ -63,6 +63,9 @@ class Steering(NamedTuple):
     decay: Any = None
     resample: bool = False  # The state has no samples yet, so they may be drawn in float32.
     blur: float = 0.0
+
+
+_UNSTEERED = Steering()
 
 
 class StepStart(NamedTuple):
@@ -175,15 +178,14 @@ class ReBlocK:
             return self._keep(self._solve(vstate, known.batch, None, step), known.precision)
         # A mutable state has drawn new samples since its gradient, so their energies are no use.
         if has_usual_gradient(reader.operator) and vstate.mutable is False:
-            direction = self._solve(vstate, reader.read(), gradient, step)
-            gap, status = jax.device_get((direction.gap, direction.info.status))
-            if not has_answer(status) or self._check.agrees(reader, gradient, gap):
-                return self._keep(direction)
+            found = self._solve(vstate, reader.read(), gradient, step)
+            if found.status >= Status.DIVERGED or self._check.agrees(reader, gradient, found.gap):
+                return self._keep(found)
         return self._keep(self._solve(vstate, reader.read(with_energies=False), gradient, step))
 
     def energy_and_update(self, vstate: Any, step: int | None = None) -> tuple[Any, Tree]:
         """The energy's statistics and the update, with no gradient given: `VMC_ReBlocK`'s step."""
-        return self.steered(vstate, step, Steering())[:2]
+        return self.steered(vstate, step, _UNSTEERED)[:2]
 
     def steered(
         self, vstate: Any, step: int | None, steering: Steering
@@ -193,28 +195,29 @@ class ReBlocK:
         if reader.operator is None:
             raise TypeError("energy_and_update needs the Hamiltonian: ReBlocK(H, ...).")
         if self._stream_steps is not None:
-            direction, energies = self._stream(vstate, step)
-            return statistics(energies, None), self._keep(direction), None
-        assert self._mixed is not None
-        if has_local_energies(reader.operator):
-            can_blur = steering.blur and reader.blurring_operator is not None
-            blur = Blur(steering.blur, (self._seed, step or 0)) if can_blur else None
-            batch, gradient = self._mixed.read(resample=steering.resample, blur=blur), None
-            energy = sized_jit(statistics, 0)(batch.energies, batch.weights)
-            if blur is not None:
-                batch = without_nodes(batch, self._mixed.precision)
-        else:
+            found, energies = self._stream(vstate, step)
+            return statistics(energies, None), self._keep(found), None
+        if not has_local_energies(reader.operator):
             energy, gradient = vstate.expect_and_grad(reader.operator)
-            batch = reader.read(with_energies=False)
+            found = self._solve(vstate, reader.read(with_energies=False), gradient, step, steering)
+            return energy, self._keep(found), None
 
-        def solve(batch: Batch, control: RateControl | None) -> tuple[Direction, Any]:
-            return self._step(vstate, batch, gradient, step, steering._replace(control=control))
+        def solve(batch: Batch, control: RateControl | None, is_safe: Any = True) -> Found:
+            own = steering._replace(control=control)
+            return self._solve(vstate, batch, None, step, own, is_safe)
 
-        if (old := steering.control) is not None and jax.device_get(old.rate) == 0:
-            old = with_first_rate(solve, self._mixed, batch, old)
-        direction, control = solve(batch, old)
-        is_undone = old is not None and np.greater(*jax.device_get((control.undone, old.undone)))
-        return energy, self._keep(direction, self._mixed.precision, is_undone), control
+        mixed = self._mixed
+        assert mixed is not None
+        can_blur = steering.blur and reader.blurring_operator is not None
+        blur = Blur(steering.blur, (self._seed, step or 0)) if can_blur else None
+        for batch, is_safe in mixed.attempts(resample=steering.resample, blur=blur):
+            energy = sized_jit(statistics, 0)(batch.energies, batch.weights)
+            batch = batch if blur is None else without_nodes(batch, mixed.precision)
+            if (found := solve(batch, steering.control, is_safe)).is_safe:
+                break
+        if steering.control is not None and found.is_first:
+            found = with_first_rate(solve, mixed, batch, steering.control, found)
+        return energy, self._keep(found, mixed.precision), found.control
 
     def mode_for(self, vstate: Any) -> str:
         """The mode that was asked for, or else the one inferred for this state."""
@@ -242,13 +245,16 @@ class ReBlocK:
             self._check, self._mixed = GradientCheck(), MixedReader(reader, wanted)
         return self._bound
 
-    def _solve(self, vstate: Any, batch: Batch, gradient: Tree, step: int | None) -> Direction:
-        return self._step(vstate, batch, gradient, step, Steering())[0]
-
     @nk.utils.timing.timed
-    def _step(
-        self, vstate: Any, batch: Batch, gradient: Tree, step: int | None, steering: Steering
-    ) -> tuple[Direction, RateControl | None]:
+    def _solve(
+        self,
+        vstate: Any,
+        batch: Batch,
+        gradient: Tree,
+        step: int | None,
+        steering: Steering = _UNSTEERED,
+        is_safe: Any = True,
+    ) -> Found:
         clip, control, decay, *_ = steering
         hyper = self._hyperparameters(step, is_automatic=control is not None)
         solve = partial(
@@ -263,13 +269,15 @@ class ReBlocK:
         )
         accuracy = Accuracy.DIRECT if hyper.diag_shift == 0 else Accuracy.CHECKED
         settings = replace(self._settings_for(vstate), accuracy=accuracy)
-        return with_retries(solve, settings, batch, self._troubles)
+        return with_retries(
+            lambda own: Found.read(*solve(own), control, is_safe), settings, batch, self._troubles
+        )
 
     @nk.utils.timing.timed
-    def _stream(self, vstate: Any, step: int | None) -> tuple[Direction, jax.Array]:
+    def _stream(self, vstate: Any, step: int | None) -> tuple[Found, jax.Array]:
         assert self._stream_steps is not None
         settings = self._settings_for(vstate)
-        return streamed_direction(
+        direction, energies = streamed_direction(
             BornRows(*self._bind(vstate), settings),
             self.warm_start,
             jax.device_put(self._hyperparameters(step)),
@@ -278,16 +286,16 @@ class ReBlocK:
             steps=self._stream_steps,
             sampler=self._sampler,
         )
+        return Found.read(direction), energies
 
-    def _keep(
-        self, direction: Direction, precision: str | None = None, is_undone: bool = False
-    ) -> Tree:
+    def _keep(self, found: Found, precision: str | None = None) -> Tree:
+        direction, status = found.direction, found.status
         self.warm_start, self.info = direction.warm_start, direction.info
         self.plan = direction.plan and replace(direction.plan, precision=precision)
         self.leaves = direction.leaves
-        status = Status(int(jax.device_get(direction.info.status)))
         if status != Status.OK:
-            self._troubles.warn(f"ReBlocK: {status.name}", UNDONE if is_undone else _ADVICE[status])
+            advice = UNDONE if found.is_undone else _ADVICE[status]
+            self._troubles.warn(f"ReBlocK: {status.name}", advice)
         return direction.update
 
     def _settings_for(self, vstate: Any) -> Settings:

@@ -6,6 +6,7 @@ The host decides, so the careful programs are compiled only if they are needed.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 
@@ -18,7 +19,34 @@ from ngd_reblock._vmc.batch import Batch
 from ngd_reblock._vmc.control import RateControl
 from ngd_reblock._vmc.direction import Direction
 
-Found = tuple[Direction, RateControl | None]
+
+class Found(NamedTuple):
+    """A solve's results on the device, and what the host needs to know of them."""
+
+    direction: Direction
+    control: RateControl | None
+    status: Status
+    residual: Any
+    gap: float | None
+    is_safe: bool  # Whether the batch was fit to be solved for.
+    is_first: bool  # Whether the control had no rate yet.
+    is_undone: bool
+
+    @classmethod
+    def read(
+        cls,
+        direction: Direction,
+        control: RateControl | None = None,
+        old: RateControl | None = None,
+        is_safe: Any = True,
+    ) -> "Found":
+        """This is a step's one wait for the device."""
+        counts = (control.undone, old.undone, old.rate) if control and old else (0, 0, None)
+        info, gap, is_safe, (undone, undone_before, rate) = jax.device_get(
+            (direction.info, direction.gap, is_safe, counts)
+        )
+        flags = map(bool, (is_safe, rate == 0, undone > undone_before))
+        return cls(direction, control, Status(int(info.status)), info.residual, gap, *flags)
 
 
 def with_retries(
@@ -28,8 +56,8 @@ def with_retries(
         return solve(settings)
     is_trial = settings.rows is None and not settings.wants_digits
     found = solve(replace(settings, accuracy=Accuracy.ROUGH) if is_trial else settings)
-    plan = found[0].plan
-    if is_trial and plan and plan.rows == "rounded" and _falls_short(found[0], batch):
+    plan = found.direction.plan
+    if is_trial and plan and plan.rows == "rounded" and _falls_short(found, batch):
         troubles.warn(
             "With its rows in float32 the solve fell short",
             "it is taken again in float64. If that is now every step, mixed_precision=False "
@@ -38,7 +66,7 @@ def with_retries(
         )
         settings = replace(settings, mixed_precision=False)
         found = solve(settings)
-    if _may_solve_directly(settings, batch) and _falls_short(found[0], batch):
+    if _may_solve_directly(settings, batch) and _falls_short(found, batch):
         return solve(replace(settings, accuracy=Accuracy.DIRECT))
     return found
 
@@ -50,10 +78,10 @@ def _may_solve_directly(settings: Settings, batch: Batch) -> bool:
     return is_in_reach and given == (None,) * len(given)
 
 
-def _falls_short(direction: Direction, batch: Batch) -> bool:
+def _falls_short(found: Found, batch: Batch) -> bool:
     """Whether iterations missed their tolerance, through no fault of the energies."""
-    if direction.plan is None or not direction.plan.makes_passes:
+    plan = found.direction.plan
+    if plan is None or not plan.makes_passes or not found.is_safe:
         return False
-    info = jax.device_get(direction.info)
-    is_short = info.status == Status.STABILISED or not info.residual <= direction.plan.rtol
+    is_short = found.status == Status.STABILISED or not found.residual <= plan.rtol
     return is_short and bool(jax.device_get(trees.all_finite(batch.energies)))

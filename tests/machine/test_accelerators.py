@@ -2,6 +2,7 @@
 
 import re
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from unittest import mock
 
 import flax.linen as nn
@@ -199,4 +200,37 @@ def test_a_vmc_step_reads_only_scalars_and_compiles_once(options, caplog):
             driver.update_parameters(driver.compute_loss_and_update()[1])
     assert "Compiling" not in caplog.text
     assert set(reads) == {()}
-    assert options or len(reads) == 2  # Each step's status.
+
+
+@contextmanager
+def waits():
+    """Lists each `device_get` that has arrays to wait for, and each other read of an array."""
+    get, found = jax.device_get, []
+
+    def noted(tree):
+        before = len(reads)
+        values = get(tree)
+        found.extend(["device_get"] * (len(reads) > before))
+        del reads[before:]
+        return values
+
+    with transfers() as reads, mock.patch.object(jax, "device_get", noted):
+        yield found
+    found += reads
+
+
+@pytest.mark.parametrize("optimizer", [optax.sgd(0.01), None], ids=["given rate", "automatic"])
+def test_a_vmc_step_waits_for_the_device_once(optimizer):
+    """With all that a large model gets: float32 energies and rows, iterations and blurring."""
+    eager = replace(profile.GPU, least_for_float32=0)
+    with profile.selected(eager), folded_route("rounded", 128):
+        state = spins(Wavefunction())[1]
+        driver = VMC_ReBlocK(H, optimizer, variational_state=state, diag_shift=1e-2, rtol=1e-2)
+        with mock.patch.object(driver.preconditioner, "_troubles") as troubles:
+            driver.run(1, show_progress=False)
+            with waits() as found:
+                driver.reset_step()
+                driver.update_parameters(driver.compute_loss_and_update()[1])
+    plan = driver.preconditioner.plan
+    assert (plan.precision, plan.rows, troubles.warn.called) == ("float32", "rounded", False)
+    assert found == ["device_get"]

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ngd_reblock
-from ngd_reblock._machine import containers, cores, host
+from ngd_reblock._machine import containers, cores, host, memory, profile
 from ngd_reblock._machine.chunks import map_chunks, sum_chunks
 from tests.helpers import normal
 
@@ -78,3 +79,33 @@ def test_every_host_callback_gets_numpy_arrays_since_a_jax_operation_there_can_d
     host.call_if(True, lambda *x: seen.extend(map(type, x)), jnp.ones(2), 1, everywhere=True)
     jax.effects_barrier()
     assert seen == [np.ndarray] * 2
+
+
+@pytest.mark.parametrize(
+    ("card", "capability", "expected"),
+    [
+        ("H100", "9.0", profile.GPU),
+        ("A100", "8.0", profile.GPU),
+        ("MI250", "gfx90a", profile.GPU),
+        ("RTX 4090", "8.9", profile.CONSUMER_GPU),
+        ("RTX 5090", "12.0", profile.CONSUMER_GPU),
+    ],
+)
+def test_a_card_with_little_float64_is_told_apart(card, capability, expected):
+    device = SimpleNamespace(platform="gpu", device_kind=card, compute_capability=capability)
+    assert profile.of(device) is expected
+
+
+def test_memory_in_use_on_a_card_is_not_counted_on(monkeypatch):
+    def free(*used):
+        cards = [
+            SimpleNamespace(
+                device_kind="H100",
+                memory_stats=lambda x=x: dict(bytes_limit=64 * 10**9, bytes_in_use=int(x * 1e9)),
+            )
+            for x in used
+        ]
+        monkeypatch.setattr(jax, "local_devices", lambda: cards)
+        return memory.device_memory() / 1e9
+
+    assert [free(0), free(0.3), free(40), free(1, 40)] == [64, 64, 24, 24]

@@ -96,6 +96,24 @@ def test_the_route_follows_the_sizes_and_the_memory(name, gigabytes):
     assert plan.gigabytes < available
 
 
+@pytest.mark.parametrize(
+    ("machine", "points", "expected"),
+    [
+        (profile.GPU, 256, ["one_block", "stored"]),
+        (profile.CONSUMER_GPU, 256, ["folded", "rounded"]),
+        (profile.GPU, 8192, ["folded", "rounded"]),
+    ],
+    ids=["small batch", "little float64", "large batch"],
+)
+def test_a_gpu_writes_the_jacobian_out_only_where_that_is_quicker(
+    machine, points, expected, gigabytes, monkeypatch
+):
+    gigabytes(18)
+    monkeypatch.setattr(profile, "current", lambda: machine)
+    plan, _ = traced(network(ResNet()), points, **TRIAL)
+    assert [plan.route, plan.rows] == expected
+
+
 def test_a_size_that_cannot_fit_is_refused_with_the_amount_and_the_mend(gigabytes):
     gigabytes(1)
     with pytest.raises(MemoryError, match=r"needs \d+\.\d GB, and a device has 1.0 GB. Use fewer"):

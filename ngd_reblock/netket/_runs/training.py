@@ -74,11 +74,11 @@ class Training(Job[Snapshot]):
 
     def commit(self, loop: Loop[Snapshot]) -> None:
         driver, now = self.driver, perf_counter()
-        stats, control, info = jax.device_get((driver.energy, driver.control, driver.info))
+        stats, info = jax.device_get((driver.energy, driver.info))  # The step has waited for them.
         spent, self._clock = now - self._clock, now
         if jax.process_count() > 1:  # All processes must stop at the same step.
             spent = float(multihost_utils.broadcast_one_to_all(spent))
-        chosen = (control.step_size, control.diag_shift) if control else (math.nan, math.nan)
+        chosen = (info.get(name, math.nan) for name in ("rate", "diag_shift"))
         measured = (stats.mean.real, stats.error_of_mean, stats.variance)
         row = np.array([*measured, *chosen, loop.state.seconds + spent], float)
         self._failures = self._failures + 1 if info["status"] == Status.NONFINITE else 0

@@ -3,6 +3,7 @@
 Each step decides afresh, from the state alone, so a run resumes exactly.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -29,7 +30,7 @@ from ngd_reblock.netket._sampling.connections import (
 from ngd_reblock.netket._wavefunction import LogPsi
 
 _CHECKED_SAMPLES = 8
-_MOST_ROUNDING = 1e-2  # Of the local energies' spread: it adds 1e-4 to their variance.
+MOST_ROUNDING = 1e-2  # Of the local energies' spread: it adds 1e-4 to their variance.
 
 
 @dataclass(frozen=True)
@@ -74,32 +75,46 @@ class MixedReader:
     def __init__(self, reader: BatchReader, wanted: bool | None) -> None:
         self.reader, self._wanted = reader, wanted
         self._single = SingleLogPsi(reader.log_psi)
-        self._troubles = Troubles()
+        self._troubles, self._was_unsafe = Troubles(), False
         self.precision: str | None = None
 
-    def read(self, *, resample: bool = False, blur: Blur | None = None) -> Batch:
-        """With `resample` the chains move on first, and the state is left with no samples."""
+    def read(self) -> Batch:
+        return next(batch for batch, is_safe in self.attempts() if jax.device_get(is_safe))
+
+    def attempts(
+        self, *, resample: bool = False, blur: Blur | None = None
+    ) -> Iterator[tuple[Batch, Any]]:
+        """Batches, each with whether it is safe. Ask for another only if it was not.
+
+        The flag stays on the device, so the caller can start its solve without waiting for it.
+        With `resample` the chains move on first, and the state is left with no samples.
+        """
+        if self._wanted is not False and self._is_suited:
+            yield from self._in_float32(resample, blur)
         self.precision = None
-        if self._wanted is False or not self._is_suited:
-            return self.reader.read(blur=blur)
+        yield self.reader.read(blur=blur), True
+
+    def _in_float32(self, resample: bool, blur: Blur | None) -> Iterator[tuple[Batch, Any]]:
         vstate = self.reader.vstate
         resample = resample and type(vstate.sampler) is nk.sampler.MetropolisSampler
-        chains = vstate.sampler_state
-        samples, chains = self._sample() if resample else (vstate.samples, chains)
-        batch = self._narrowed(samples, blur)
-        exact = self.reader.energies_at(vstate.variables, _few(batch.samples))
-        if jax.device_get(_is_safe(batch, exact)):
+        before = vstate.sampler_state
+        samples, chains = self._sample() if resample else (vstate.samples, None)
+        batch, is_safe = self.checked(samples, blur)
+        # Trouble tends to last, and then waiting for the flag costs less than a wasted solve.
+        if not self._was_unsafe or jax.device_get(is_safe):
+            self.precision, self._was_unsafe = "float32", False
             if resample:
                 vstate.sampler_state = chains
-            self.precision = "float32"
-            return batch
+            yield batch, is_safe
+            if resample:
+                vstate.sampler_state = before
+        self._was_unsafe = True
         self._troubles.warn(
             "In float32 the local energies overflowed, or had rounding near their spread,",
             "such steps are taken again in float64. If that is now every step, "
             "mixed_precision=False saves the first try.",
             UserWarning,
         )
-        return self.reader.read(blur=blur)
 
     @cached_property
     def _is_suited(self) -> bool:
@@ -120,12 +135,15 @@ class MixedReader:
         chunk_size = evaluation_chunk(reader.vstate)
         return local_energies(log_psi, chunk_size, reader.operator, variables, batch.samples)
 
-    def _narrowed(self, samples: jax.Array, blur: Blur | None) -> Batch:
-        vstate = self.reader.vstate
-        if blur is not None:
-            return self.reader.blurred(self._single, samples, blur)[0]
-        shared = (evaluation_chunk(vstate), self.reader.operator, vstate.variables)
-        return Batch(samples, None, local_energies(self._single, *shared, samples))
+    def checked(self, samples: jax.Array, blur: Blur | None) -> tuple[Batch, jax.Array]:
+        """A batch from the model in float32, and whether a few energies in float64 bear it out."""
+        reader, variables = self.reader, self.reader.vstate.variables
+        if blur is None:
+            shared = (evaluation_chunk(reader.vstate), reader.operator, variables)
+            batch = Batch(samples, None, local_energies(self._single, *shared, samples))
+        else:
+            batch = reader.blurred(self._single, samples, blur)[0]
+        return batch, _is_safe(batch, reader.energies_at(variables, _few(batch.samples)))
 
     def _sample(self) -> tuple[jax.Array, Any]:
         vstate = self.reader.vstate
@@ -157,4 +175,4 @@ def _is_safe(batch: Batch, exact: jax.Array) -> jax.Array:
     # The mean deviation, since rounding may itself make an outlier.
     mean = LocalEnergies(batch.energies, weights / weights.sum()).mean
     spread = jnp.mean(jnp.sqrt(weights) * jnp.abs(batch.energies - mean))
-    return trees.all_finite(batch.energies) & (rounding <= _MOST_ROUNDING * spread)
+    return trees.all_finite(batch.energies) & (rounding <= MOST_ROUNDING * spread)
