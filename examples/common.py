@@ -1,12 +1,12 @@
 """Command-line options and plot files, shared by the examples and benchmarks."""
 
 import argparse
+import os
 from pathlib import Path
 
 import jax
-import matplotlib
 
-matplotlib.use("Agg")
+os.environ.setdefault("MPLBACKEND", "Agg")  # Plots go to files.
 
 
 def parser(description, *, steps=None):

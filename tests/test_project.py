@@ -29,6 +29,7 @@ LAYERS = [
     {"_pinn", "_vmc"},
     {"netket", "deepxde"},
 ]
+TIMED = r"× cpu.*Speed-up.*\) \| \d+\.\d \|"
 SIZES = {
     "vmc.transformer": ["--samples", 16],
     "vmc.heisenberg_6x6": ["--samples", 256],
@@ -78,10 +79,32 @@ def test_the_report_times_nothing_unless_the_update_is_netkets(tmp_path, monkeyp
 
     monkeypatch.setattr(sys, "argv", ["report", "--quick", "--output", str(tmp_path)])
     report.main()
-    assert re.search(r"× cpu.*\| yes \|.*Speed-up", capsys.readouterr().out, re.S)
+    assert re.search(TIMED, capsys.readouterr().out, re.S)
     monkeypatch.setattr(report.cases, "our_driver", lambda: wrongly_shifted)
     with pytest.raises(SystemExit, match="not NetKet's"):
         report.main()
+
+
+def test_the_report_needs_no_matplotlib():
+    code = "import sys; sys.modules['matplotlib'] = None; import benchmarks.report"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
+@pytest.mark.slow
+def test_the_installed_check_times_a_right_update_and_refuses_a_wrong_one(monkeypatch, capsys):
+    from ngd_reblock import check
+
+    monkeypatch.setattr(sys, "argv", ["check", "--samples", "64"])
+    monkeypatch.setattr(check, "_SECONDS_OF_TIMING", 0)
+    monkeypatch.setattr(check, "_CASES", {"Shared weights": check._Network(2, 8, 1)})
+    # The check turns this on.
+    monkeypatch.setattr(check.nk.config, "netket_experimental_packed_kernel", False)
+    check._main()
+    assert re.search(TIMED, capsys.readouterr().out, re.S)
+    monkeypatch.setattr(check, "VMC_ReBlocK", wrongly_shifted)
+    with pytest.raises(SystemExit, match="not NetKet's"):
+        check._main()
+    assert "WRONG" in capsys.readouterr().out
 
 
 def wrongly_shifted(*arguments, diag_shift, **settings):
@@ -106,7 +129,7 @@ def test_imports_point_down():
     height = {name: level for level, names in enumerate(LAYERS) for name in names}
     for path in ROOT.glob("ngd_reblock/**/*.py"):
         own = path.relative_to(ROOT / "ngd_reblock").parts[0]
-        if own in ("__init__.py", "sources.py", "samplers.py", "theory.py", "checkpoint.py"):
+        if own.endswith(".py") and (own == "__init__.py" or not own.startswith("_")):
             continue
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("ngd_reblock."):

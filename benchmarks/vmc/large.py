@@ -85,7 +85,7 @@ def make_driver(name, model, samples, seed=0, sign_rule=False, rate=RATE, **chan
         return nk.driver.VMC(cached(H), **arguments, preconditioner=ReBlocK(H, **SETTINGS))
     at_netkets_best(state)
     with quietly():
-        return nk.driver.VMC_SR(H, **arguments, use_ntk=True, **PEERS[name], **SETTINGS)
+        return nk.driver.VMC_SR(H, **arguments, use_ntk=True, **PEERS[name], **SETTINGS | changes)
 
 
 def train(model):

@@ -1,6 +1,5 @@
 """Find a ground state, print its error against an exact energy, and plot its convergence."""
 
-import matplotlib.pyplot as plt
 import netket as nk
 import numpy as np
 
@@ -22,6 +21,8 @@ def summed_energy(state, hamiltonian):
 
 
 def report(name, energies, energy, exact, options):
+    import matplotlib.pyplot as plt  # Here, so that the problems can be imported without it.
+
     print(f"Energy          {energy:.8f}")
     print(f"Exact           {exact:.8f}")
     print(f"Relative error  {abs(energy / exact - 1):.2e}")
