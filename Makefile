@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-adapters test-lowest lint bench
+.PHONY: demo test test-slow test-adapters test-interfaces test-lowest test-h100 lint bench
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python -m examples.vmc.heisenberg
@@ -13,16 +13,28 @@ test: $(VENV)/.has-dev
 test-slow: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(TESTS)
 
-# CI runs this on two more sets of versions, so it leaves out the slow tests; TESTS="-m slow" runs them.
 test-adapters: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cluster and not slow" \
 		tests/pinn tests/deepxde tests/vmc tests/netket tests/storage $(TESTS)
+
+# The quick tests that lean most on JAX's jaxprs, NetKet, optax and orbax. CI repeats them on other versions.
+INTERFACES = tests/tracing/test_forms.py tests/machine/test_compiling.py tests/storage \
+	tests/netket/test_driver.py tests/netket/test_checkpoint.py tests/pinn/step/test_trained.py \
+	tests/machine/test_devices.py::test_a_function_on_each_device_may_close_over_any_array
+
+test-interfaces: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cluster and not slow" $(INTERFACES) $(TESTS)
+
+# It needs Python 3.12 or later, and no GPU.
+test-h100: $(VENV)/.has-h100
+	JAX_NUM_CPU_DEVICES=4 $(BIN)/python -m benchmarks.gpu.launches & four=$$!; \
+		$(BIN)/python -m benchmarks.gpu.launches; one=$$?; wait $$four && exit $$one
 
 # Run it with the oldest Python that the package supports: old releases have no wheels for new ones.
 test-lowest:
 	mkdir -p .venv-lowest
 	$(PYTHON) .ci/lowest.py > .venv-lowest/bounds.txt
-	$(MAKE) test-adapters VENV=.venv-lowest PIP_OPTIONS="--constraint .venv-lowest/bounds.txt"
+	$(MAKE) test-interfaces VENV=.venv-lowest PIP_OPTIONS="--constraint .venv-lowest/bounds.txt"
 
 BENCH ?= core.network_step core.speed core.row_budget vmc.step vmc.large vmc.energy vmc.quality \
 	vmc.rates vmc.accuracy vmc.examples vmc.molecules vmc.race vmc.hard \
