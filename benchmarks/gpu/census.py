@@ -45,7 +45,7 @@ class Instruction(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """A loop whose length is known only when it runs."""
+    """A loop whose length is known only when it runs, or the longest branch of a conditional."""
 
     scope: str  # The innermost `jax.named_scope` or function around it.
     turn: Counter  # One turn of it.
@@ -87,7 +87,9 @@ class Census:
                 total.update({key: float(length) * value for key, value in turn.items()})
             elif x.operation in ("conditional", "call"):
                 names = [n for n in re.findall(r"%([^\s,}]+)", x.attributes) if n not in own]
-                total += max((self._count(n, turns) for n in names), key=lambda c: c["seconds"])
+                turn = max((self._count(n, turns) for n in names), key=lambda c: c["seconds"])
+                chance = turns(Loop("branch", turn)) if x.operation == "conditional" else 1
+                total.update({key: chance * value for key, value in turn.items()})
                 total["seconds"] += HOST_WAIT * (x.operation == "conditional")
             elif x.operation not in _NO_KERNEL and not x.operation.endswith("-done"):
                 total += self._kernel(x, own)

@@ -85,6 +85,7 @@ def whole_step(options, name, model, samples, memory):
     with card.planning(size=memory):
         add(table, "`VMC_ReBlocK`, sampling", problem.sampling(is_ours=True))
         add(table, "`VMC_ReBlocK`, local energies", problem.local_energies(is_ours=True))
+        add(table, "`VMC_ReBlocK`, their check", problem.float32_check())
         add(table, "`VMC_ReBlocK`, solve", problem.solve())
         if jax.device_count() > 1:
             add(table, "`rb.sr`", problem.sr())

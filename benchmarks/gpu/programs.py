@@ -1,6 +1,7 @@
 """The parts of a training step, ours and the peers', as functions that can be compiled alone."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import netket as nk
 import optax
 from jax.flatten_util import ravel_pytree
+from netket._src.ngd import sr_srt_common
 
 import ngd_reblock as rb
 from benchmarks.gpu import card
@@ -27,6 +29,7 @@ from ngd_reblock._vmc.control import RateControl
 from ngd_reblock._vmc.direction import Hyperparameters
 from ngd_reblock.netket._sampling import precision
 from ngd_reblock.netket._sampling.batches import BatchReader
+from ngd_reblock.netket._sampling.connections import local_energies
 from ngd_reblock.netket._wavefunction import Wavefunction
 
 SHIFT = 1e-4
@@ -79,8 +82,12 @@ class Counted:
             return self.census.total(
                 lambda loop: known.get(loop.scope.removeprefix("vmap(").removesuffix(")"), 1)
             )
-        once = sum(self.census.total()[kind] for kind in ("float64", "float32", "tf32"))
-        return self.census.total(lambda loop: max(1, self.program.evaluation_flops / once))
+        never, once = (
+            sum(self.census.total(lambda loop, n=n: n)[kind] for kind in ("float64", "float32"))
+            for n in (0, 1)
+        )
+        turns = (self.program.evaluation_flops - never) / (once - never)
+        return self.census.total(lambda loop: turns)
 
 
 class Lattice:
@@ -105,12 +112,16 @@ class Lattice:
     def sampling(self, is_ours):
         """NetKet's own sampler. Ours gives it the model in float32."""
 
+        # This check of NetKet's cannot be traced on several devices.
+        @mock.patch("netket.sampler.base._warn_if_samples_are_not_sharded", mock.Mock())
         def sample(shared, by_chain):
             state = self._twin(shared[0])
             state._sampler, state.sampler_state = shared[1], shared[2].replace(**by_chain)
             if is_ours:
                 return precision.MixedReader(BatchReader(state, self.H), True)._sample()[0]
-            return state.sample()
+            arguments = (state.model, state.variables)
+            chains = state.sampler.reset(*arguments, state.sampler_state)
+            return state.sampler.sample(*arguments, state=chains, chain_length=1)[0]
 
         by_chain = {
             name: getattr(self.chains, name) for name in ("σ", "log_prob", "n_accepted_proc")
@@ -121,9 +132,8 @@ class Lattice:
         """Both skip the connections that do not contribute, which are taken to be half."""
 
         def ours(shared, samples):
-            reader = BatchReader(self._twin(shared[0]), shared[1])
-            with mock.patch("ngd_reblock._trees.is_traced", lambda x: False):
-                return precision.MixedReader(reader, True).checked(samples, None)
+            single = precision.SingleLogPsi(self.log_psi)
+            return local_energies(single, profile.GPU.evaluations, shared[1], shared[0], samples)
 
         def netkets(shared, samples):
             state = self._twin(shared[0], profile.GPU.evaluations)
@@ -135,6 +145,15 @@ class Lattice:
         flops = 2 * multiplications(lambda x: self.log_psi(self.variables, x), one)
         flops *= len(self.chains.σ) / jax.device_count() * (1 + self.H.max_conn_size / 2)
         return Program(ours if is_ours else netkets, (self.variables, self.H), self.samples, flops)
+
+    def float32_check(self):
+        """The few local energies that a step takes in float64 too."""
+
+        def check(shared, samples):
+            few = precision._few(samples)
+            return local_energies(self.log_psi, profile.GPU.evaluations, shared[1], shared[0], few)
+
+        return Program(check, (self.variables, self.H), self.samples)
 
     def solve(self, **settings):
         """`VMC_ReBlocK`'s, with the automatic rate."""
@@ -169,13 +188,19 @@ class Lattice:
                 self.H, optax.sgd(0.01), variational_state=self._twin(self.variables), **settings
             )
 
-        def solve(variables, divided):
+        # Under one more jit, its inner jit cannot be given the shapes that NetKet passes to it.
+        inner = inspect.unwrap(sr_srt_common._compute_srt_update)
+
+        @mock.patch.object(sr_srt_common, "_compute_srt_update", inner)
+        def solve(shared, divided):
             own = copy.copy(driver)
+            variables, own._old_updates = shared
+            own._mcmc_convergence_diagnostics_ema_window = 1  # No running statistics.
             own._variational_state = state = self._twin(variables)
             state._samples, state.local_estimators = divided[0], lambda H: divided[1]
             return own.compute_loss_and_update()[1]
 
-        return Program(solve, self.variables, (self.samples, self.energies))
+        return Program(solve, (self.variables, driver._old_updates), (self.samples, self.energies))
 
     def minsr(self):
         """The Jacobian written out, and a Cholesky factorisation of its Gram matrix."""

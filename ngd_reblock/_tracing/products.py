@@ -37,14 +37,15 @@ def summed_products(layers: Sequence[Node], pairs: Sequence[Pair]) -> list[jax.A
     """Σ input ⊗ cotangent over the points, for each layer."""
     sums = {number: _convolved(layers[number], *pairs[number]) for number in _convolutions(layers)}
     for members, a, g in _batches(layers, pairs):
-        sides = (a, g) if varying_side(layers[members[0]]) else (g, a)
-        left, right = (jax.lax.collapse(x, 1, 3) for x in sides)
-        # XLA transposes the first operand in memory, so that should be the narrower.
-        if left.shape[-1] <= right.shape[-1]:
-            batch = trees.matmul(left.mT, right)
+        a, g = (jax.lax.collapse(x, 1, 3) for x in (a, g))
+        # On a CPU, XLA transposes the first operand in memory, so that should be the narrower.
+        if a.shape[-1] <= g.shape[-1] or profile.current().wide:
+            batch = trees.matmul(a.mT, g)
         else:
-            batch = jax.lax.optimization_barrier(trees.matmul(right.mT, left)).mT
-        sums |= dict(zip(members, jnp.split(batch, len(members))))
+            batch = jax.lax.optimization_barrier(trees.matmul(g.mT, a)).mT
+        # Transposed one by one, so that XLA can cancel it against the transpose that follows.
+        for number, own in zip(members, jnp.split(batch, len(members))):
+            sums[number] = own if varying_side(layers[number]) else own.mT
     return [sums[number].reshape(layer.shape) for number, layer in enumerate(layers)]
 
 
@@ -59,11 +60,15 @@ def through_layers(
         (image,) = transpose(weights[number])
         yield jax.lax.collapse(cotangents * image[:, None], 2).sum(-1)
     for members, a, g in _batches(layers, pairs):
-        matrix = jnp.concatenate([weights[number].reshape(-1) for number in members])
-        if varying_side(layers[members[0]]):
-            matrix = matrix.reshape(len(a), a.shape[-1], -1)
-        else:
-            matrix = matrix.reshape(len(a), -1, a.shape[-1]).mT
+        shape = (len(a) // len(members), a.shape[-1], g.shape[-1])
+        matrix = jnp.concatenate(
+            [
+                weights[number].reshape(shape)
+                if varying_side(layers[number])
+                else weights[number].reshape(shape[0], shape[2], shape[1]).mT
+                for number in members
+            ]
+        )
         image = trees.matmul(jax.lax.collapse(a, 1, 3), matrix)
         flat = g.reshape(*g.shape[:3], -1)
         yield jnp.sum(flat * image.reshape(*g.shape[:2], 1, -1), axis=(0, 3))
@@ -80,7 +85,7 @@ def _batches(
         side = varying_side(layer)
         own = (_as_matrices(layer, 1 - side, inputs), _as_matrices(layer, side, cotangents))
         matrices.append(own)
-        kinds.append((side, *((x.shape, x.dtype) for x in own)))
+        kinds.append(tuple((x.shape, x.dtype) for x in own))
     for members in trees.groups(kinds if profile.current().wide else numbers):
         a, g = map(jnp.concatenate, zip(*(matrices[member] for member in members)))
         yield [numbers[member] for member in members], a, g

@@ -99,7 +99,7 @@ class MixedReader:
         resample = resample and type(vstate.sampler) is nk.sampler.MetropolisSampler
         before = vstate.sampler_state
         samples, chains = self._sample() if resample else (vstate.samples, None)
-        batch, is_safe = self.checked(samples, blur)
+        batch, is_safe = self._checked(samples, blur)
         # Trouble tends to last, and then waiting for the flag costs less than a wasted solve.
         if not self._was_unsafe or jax.device_get(is_safe):
             self.precision, self._was_unsafe = "float32", False
@@ -135,7 +135,7 @@ class MixedReader:
         chunk_size = evaluation_chunk(reader.vstate)
         return local_energies(log_psi, chunk_size, reader.operator, variables, batch.samples)
 
-    def checked(self, samples: jax.Array, blur: Blur | None) -> tuple[Batch, jax.Array]:
+    def _checked(self, samples: jax.Array, blur: Blur | None) -> tuple[Batch, jax.Array]:
         """A batch from the model in float32, and whether a few energies in float64 bear it out."""
         reader, variables = self.reader, self.reader.vstate.variables
         if blur is None:
