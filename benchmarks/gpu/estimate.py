@@ -2,14 +2,17 @@
 
 It needs the `h100` extra. `JAX_NUM_CPU_DEVICES=4` compiles for four cards. With `--full`, the
 iterations of the 6×6 solves are counted in a real step on the CPU, under the GPU's plan.
+`--samples` picks one size for those.
 """
 
 import os
 from functools import cache
+from unittest import mock
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
+import jax.numpy as jnp
 
 from benchmarks import harness
 from benchmarks.gpu import card
@@ -17,6 +20,7 @@ from benchmarks.gpu.programs import Lattice, fit_step
 from benchmarks.vmc import cases, large
 from examples.vmc.networks import ResNet, Transformer
 from ngd_reblock._machine import profile
+from ngd_reblock._solvers import plan
 
 COLUMNS = ("Program", "Plan", "Launches", "In an iteration", "Iterations", "Gflop, float64")
 COLUMNS += ("Gflop, float32", "GB moved", "GB held", "Compiling, s", "Estimate, ms")
@@ -24,9 +28,11 @@ SMALL = Transformer(4, 2, 24, 4)
 _PEER_CHUNK = 1024  # Samples that `VMC_SR` differentiates at a time, on each device.
 
 
-def add(table, label, program, iterations=None):
-    """Compile a program and add its row. A peer that does not fit is marked."""
-    counted = program.count()
+def add(table, label, program, model=None):
+    """Compile a program and add its row. Given the `model`, its iterations are counted."""
+    counted, iterations = program.count(), None
+    if model and counted.option.iterations:
+        iterations = iterations_taken(model, program.divided[0].shape[0], counted.option)
     option, total = counted.option, counted.typical(iterations)
     iterations = iterations or (option and option.iterations and f"about {option.iterations:.0f}")
     plan = (
@@ -42,33 +48,33 @@ def add(table, label, program, iterations=None):
     table.add(label, plan, *launches, *giga, round(counted.compiled.seconds), estimate)
 
 
+trained = cache(large.train)
+
+
 @cache
-def trained(model):
+def iterations_taken(model, samples, option):
+    """In one real step with this plan, from the trained start of `vmc.large`."""
     with profile.selected(profile.CPU):
-        return large.train(model)
-
-
-def iterations_taken(model, samples):
-    """In one step from the trained start of `vmc.large`. Zero for a direct route."""
-    parameters, chains = trained(model)
-    driver = large.make_driver(large.DRIVER, model, samples)
-    cases.load_parameters(driver.state, parameters)
-    driver.state.sampler_state = driver.state.sampler_state.replace(σ=jax.numpy.asarray(chains))
-    driver.run(1, show_progress=False)
-    return int(driver.info["passes"]) * driver.preconditioner.plan.makes_passes
+        parameters, chains = trained(model)
+        driver = large.make_driver(large.DRIVER, model, samples)
+        cases.load_parameters(driver.state, parameters)
+        driver.state.sampler_state = driver.state.sampler_state.replace(σ=jnp.asarray(chains))
+        with mock.patch.object(plan, "cheapest", lambda problem: option):
+            driver.run(1, show_progress=False)
+    return int(driver.info["passes"])
 
 
 def solves(options, model):
     """At 1,024 samples, `rb.sr` and NetKet's own solves are there too."""
     table = harness.Table(options, f"gpu_{type(model).__name__.lower()}", *COLUMNS)
     model, sizes = (model, (256, 1024, 8192)) if options.full else (SMALL, (1024,))
-    for samples in sizes:
+    for samples in [options.samples] if options.samples else sizes:
         problem = Lattice(model, samples)
-        made = iterations_taken(model, samples) if options.full else None
-        add(table, f"`VMC_ReBlocK`, {samples:,}", problem.solve(), made)
+        counting = model if options.full else None
+        add(table, f"`VMC_ReBlocK`, {samples:,}", problem.solve(), counting)
         add(table, f"Plain minSR, {samples:,}", problem.minsr())
         if samples == 1024:
-            add(table, "`rb.sr`, 1,024", problem.sr(), made)
+            add(table, "`rb.sr`, 1,024", problem.sr(), counting)
             add_netkets_solves(table, problem)
 
 
@@ -112,7 +118,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    options = harness.start(__doc__, PARTS)
+    options = harness.start(__doc__, PARTS, samples=0)
     with card.planning():
         for part in options.only:
             PARTS[part](options)

@@ -52,7 +52,7 @@ def main():
             found[name] = dict(all=counted.launches, iteration=counted.launches_in_an_iteration)
             print(f"{name}: {found[name]}, and {accepted.get(name)} are accepted", flush=True)
     if is_accepting:
-        ACCEPTED.write_text(json.dumps(accepted | found, indent=2) + "\n")
+        ACCEPTED.write_text(json.dumps(json.loads(ACCEPTED.read_text()) | found, indent=2) + "\n")
     elif grown := too_many(found, accepted):
         sys.exit(f"Launches grew by a quarter or more in {grown}. If that is meant, use --accept.")
 

@@ -79,7 +79,9 @@ def batch_direction(
         x0, gap = unpack(trees.scale(hyper.momentum, pack(last)), last), None
         before = system.image(last)
         if has_energies:
-            known = trees.scale(hyper.momentum, before)
+            # A x₀ needs no product of its own, unless x₀ is rounded more than the rows are.
+            is_exact = all(leaf.dtype == spec.dtype for leaf, spec in zip(last, rows.specs))
+            known = trees.scale(hyper.momentum, before) if is_exact else None
             x, info, image = system.factorise(shift).solve(rows.residual, x0, image=known)
             if gradient is not None:
                 gap = trees.relative_gap(rows.rmatvec(rows.residual), columns.select(gradient))

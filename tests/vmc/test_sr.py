@@ -75,6 +75,16 @@ def test_a_given_rate_gives_spring_written_out_with_weights(log_psi, params, set
     assert (state.status, state.count) == (rb.Status.OK, 2)
 
 
+def test_momentum_in_float32_leaves_a_direct_solve_no_residual():
+    params = mlp_params([3, 6, 1], np.float32)
+    tx = rb.sr(0.1, diag_shift=1e-3, momentum=0.7, dense=True, route="one_block")
+    step, state = jitted(tx), tx.init(params)
+    for seed in range(2):
+        _, state = step(params, state, SAMPLES, normal(seed, 24))
+    assert state.status == rb.Status.OK
+    assert state.residual < 1e-12
+
+
 @given(seed=st.integers(0, 99), width=st.floats(0.5, 8))
 def test_a_weight_counts_in_clipping_as_repeats_do(seed, width):
     generator = np.random.default_rng(seed)
