@@ -150,7 +150,7 @@ class Lattice:
         """The few local energies that a step takes in float64 too."""
 
         def check(shared, samples):
-            few = precision._few(samples)
+            few = precision.first_samples(samples)
             return local_energies(self.log_psi, profile.GPU.evaluations, shared[1], shared[0], few)
 
         return Program(check, (self.variables, self.H), self.samples)

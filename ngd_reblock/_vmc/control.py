@@ -101,6 +101,12 @@ class RateControl(NamedTuple):
         return self._replace(**new, shortened=share < 1), share
 
 
+@jax.jit
+def first_control(params: trees.Tree) -> RateControl:
+    """On the parameters' devices, so that the second step does not compile again."""
+    return trees.where(jnp.isnan(trees.norm(params)), RateControl.first(), RateControl.first())
+
+
 def overlap(image: jax.Array, energies: LocalEnergies) -> jax.Array:
     """ρ, from A x. The energies are unclipped, or clipping would hide a growing instability."""
     count = len(energies.values)

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import netket as nk
 import optax
@@ -12,23 +11,16 @@ from netket.utils import struct
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
 from ngd_reblock._trees import Tree
-from ngd_reblock._vmc.control import CLIP, MOMENTUM, RateControl, decay_at
+from ngd_reblock._vmc.control import CLIP, MOMENTUM, RateControl, decay_at, first_control
 from ngd_reblock.netket._cached import plain
 from ngd_reblock.netket._preconditioner import ReBlocK, Steering
 from ngd_reblock.netket._sampling import blurring
 from ngd_reblock.netket._sampling.batches import has_local_energies
 from ngd_reblock.netket._wavefunction import check_mode
 
-
-@jax.jit
-def _first_control(params: Tree) -> RateControl:
-    """On the parameters' devices, so that the second step does not compile again."""
-    return trees.where(jnp.isnan(trees.norm(params)), RateControl.first(), RateControl.first())
-
-
 # The step itself moves the control on, and has the rate in its update.
 _AUTOMATIC = optax.GradientTransformation(
-    _first_control, lambda update, control, params=None: (trees.scale(-1, update), control)
+    first_control, lambda update, control, params=None: (trees.scale(-1, update), control)
 )
 
 

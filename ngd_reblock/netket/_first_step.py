@@ -14,10 +14,10 @@ import numpy as np
 
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine.compiling import sized_jit
+from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch, LocalEnergies
 from ngd_reblock._vmc.control import RateControl
 from ngd_reblock.netket._retries import Found
-from ngd_reblock.netket._sampling.precision import MixedReader
 from ngd_reblock.netket._wavefunction import flat
 
 Solve = Callable[[Batch, RateControl], Found]
@@ -27,14 +27,19 @@ _TRIALS = 3
 
 
 def with_first_rate(
-    solve: Solve, mixed: MixedReader, batch: Batch, control: RateControl, first: Found
+    solve: Solve,
+    energies_at: Callable[[Tree, Batch], jax.Array],
+    variables: Tree,
+    batch: Batch,
+    control: RateControl,
+    first: Found,
 ) -> Found:
     """`first` is `solve(batch, control)`. It stands where its own rate is gentle enough."""
-    variables, found, is_too_high = mixed.reader.vstate.variables, first, False
+    found, is_too_high = first, False
     for trials_left in reversed(range(_TRIALS)):
         assert found.control is not None
         moved = sized_jit(trees.subtract, 0)(variables["params"], found.direction.update)
-        after = mixed.energies_at({**variables, "params": moved}, batch)
+        after = energies_at({**variables, "params": moved}, batch)
         change, rate = sized_jit(_judged, 0)(batch, after, found.control)
         is_too_high |= bool(np.less(*jax.device_get((rate, found.control.rate))))
         if trials_left:

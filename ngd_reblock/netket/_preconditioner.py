@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,19 +16,18 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._run.troubles import Troubles
 from ngd_reblock._samplers.protocol import for_stream
-from ngd_reblock._solvers.problem import Accuracy, Plan, Settings
+from ngd_reblock._solvers.problem import Plan, Settings
 from ngd_reblock._status import SolveInfo, Status
 from ngd_reblock._tracing.linearize import LeafReport
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch
 from ngd_reblock._vmc.control import RateControl
 from ngd_reblock._vmc.direction import Hyperparameters
-from ngd_reblock._vmc.step import UNDONE
 from ngd_reblock.netket._born import BornRows, streamed_direction
 from ngd_reblock.netket._cached import evaluation_behind, plain
 from ngd_reblock.netket._first_step import with_first_rate
 from ngd_reblock.netket._gradient import GradientCheck
-from ngd_reblock.netket._retries import Found, with_retries
+from ngd_reblock.netket._retries import Found, Solver
 from ngd_reblock.netket._sampling.batches import (
     BatchReader,
     has_local_energies,
@@ -43,16 +41,6 @@ from ngd_reblock.netket._wavefunction import Wavefunction, check_mode
 Schedule = float | Callable[[int], Any]
 
 _STREAMED_BLOCK_SIZE = 512
-_ADVICE = {
-    Status.STABILISED: "rounding made the shifted matrix indefinite, or nearly, so the shift was "
-    "raised or the update has few digits. Raise diag_shift, or use float64 parameters.",
-    Status.NOT_CONVERGED: "the solve stopped short of its tolerance, so the update is "
-    "approximate. Raise block_size, passes or diag_shift.",
-    Status.DIVERGED: "the solve found nothing better than no step, so the update is zero. Raise "
-    "diag_shift.",
-    Status.NONFINITE: "the local energies, the gradient or the derivatives of log ψ hold NaN or "
-    "Inf, so the update is zero. Check the model and the operator on vstate.samples.",
-}
 
 
 class Steering(NamedTuple):
@@ -216,7 +204,9 @@ class ReBlocK:
             if (found := solve(batch, steering.control, is_safe)).is_safe:
                 break
         if steering.control is not None and found.is_first:
-            found = with_first_rate(solve, mixed, batch, steering.control, found)
+            found = with_first_rate(
+                solve, mixed.energies_at, vstate.variables, batch, steering.control, found
+            )
         return energy, self._keep(found, mixed.precision), found.control
 
     def mode_for(self, vstate: Any) -> str:
@@ -257,21 +247,9 @@ class ReBlocK:
     ) -> Found:
         clip, control, decay, *_ = steering
         hyper = self._hyperparameters(step, is_automatic=control is not None)
-        solve = partial(
-            self._bind(vstate)[1].step,
-            variables=vstate.variables,
-            batch=batch,
-            previous=self.warm_start,
-            hyper=jax.device_put(hyper)._replace(clip=trees.to_device(clip)),
-            gradient=gradient,
-            control=control,
-            decay=trees.to_device(decay),
-        )
-        accuracy = Accuracy.DIRECT if hyper.diag_shift == 0 else Accuracy.CHECKED
-        settings = replace(self._settings_for(vstate), accuracy=accuracy)
-        return with_retries(
-            lambda own: Found.read(*solve(own), control, is_safe), settings, batch, self._troubles
-        )
+        solver = Solver(self._bind(vstate)[1], self._settings_for(vstate), self._troubles)
+        shared = (vstate.variables, batch, self.warm_start, hyper._replace(clip=clip))
+        return solver(*shared, gradient=gradient, control=control, decay=decay, is_safe=is_safe)
 
     @nk.utils.timing.timed
     def _stream(self, vstate: Any, step: int | None) -> tuple[Found, jax.Array]:
@@ -289,13 +267,11 @@ class ReBlocK:
         return Found.read(direction), energies
 
     def _keep(self, found: Found, precision: str | None = None) -> Tree:
-        direction, status = found.direction, found.status
+        direction = found.direction
         self.warm_start, self.info = direction.warm_start, direction.info
         self.plan = direction.plan and replace(direction.plan, precision=precision)
         self.leaves = direction.leaves
-        if status != Status.OK:
-            advice = UNDONE if found.is_undone else _ADVICE[status]
-            self._troubles.warn(f"ReBlocK: {status.name}", advice)
+        found.warn(self._troubles)
         return direction.update
 
     def _settings_for(self, vstate: Any) -> Settings:

@@ -15,9 +15,23 @@ from ngd_reblock._machine import profile
 from ngd_reblock._run.troubles import Troubles
 from ngd_reblock._solvers.problem import Accuracy, Settings
 from ngd_reblock._status import Status
+from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch
 from ngd_reblock._vmc.control import RateControl
-from ngd_reblock._vmc.direction import Direction
+from ngd_reblock._vmc.direction import Direction, Hyperparameters
+from ngd_reblock._vmc.step import UNDONE
+from ngd_reblock.netket._wavefunction import Wavefunction
+
+_ADVICE = {
+    Status.STABILISED: "rounding made the shifted matrix indefinite, or nearly, so the shift was "
+    "raised or the update has few digits. Raise diag_shift, or use float64 parameters.",
+    Status.NOT_CONVERGED: "the solve stopped short of its tolerance, so the update is "
+    "approximate. Raise block_size, passes or diag_shift.",
+    Status.DIVERGED: "the solve found nothing better than no step, so the update is zero. Raise "
+    "diag_shift.",
+    Status.NONFINITE: "the local energies, the gradient or the derivatives of log ψ hold NaN or "
+    "Inf, so the update is zero. Check the model and the operator on vstate.samples.",
+}
 
 
 class Found(NamedTuple):
@@ -48,8 +62,43 @@ class Found(NamedTuple):
         flags = map(bool, (is_safe, rate == 0, undone > undone_before))
         return cls(direction, control, Status(int(info.status)), info.residual, gap, *flags)
 
+    def warn(self, troubles: Troubles) -> None:
+        if self.status != Status.OK:
+            advice = UNDONE if self.is_undone else _ADVICE[self.status]
+            troubles.warn(f"ReBlocK: {self.status.name}", advice)
 
-def with_retries(
+
+class Solver(NamedTuple):
+    """The SR step of one wavefunction, as the host calls it."""
+
+    wavefunction: Wavefunction
+    settings: Settings
+    troubles: Troubles
+
+    def __call__(
+        self,
+        variables: Tree,
+        batch: Batch,
+        previous: Tree,
+        hyper: Hyperparameters,
+        *,
+        gradient: Tree = None,
+        control: RateControl | None = None,
+        decay: Any = None,
+        is_safe: Any = True,
+    ) -> Found:
+        accuracy = Accuracy.DIRECT if hyper.diag_shift == 0 else Accuracy.CHECKED
+        given = trees.to_device(dict(hyper=hyper, decay=decay))
+        given |= dict(previous=previous, gradient=gradient, control=control)
+
+        def solve(settings: Settings) -> Found:
+            step = self.wavefunction.step(settings, variables, batch, **given)
+            return Found.read(*step, control, is_safe)
+
+        return _with_retries(solve, replace(self.settings, accuracy=accuracy), batch, self.troubles)
+
+
+def _with_retries(
     solve: Callable[[Settings], Found], settings: Settings, batch: Batch, troubles: Troubles
 ) -> Found:
     if settings.accuracy == Accuracy.DIRECT:

@@ -127,14 +127,27 @@ def check_mode(mode: str | None, holomorphic: bool | None) -> None:
         raise ValueError(f"mode={mode!r} contradicts holomorphic={holomorphic}. Give only one.")
 
 
+def random_samples(vstate: Any, count: int = _PROBE_SAMPLES) -> jax.Array:
+    """Not the state's own samples, since drawing those would move its chains."""
+    dtype = vstate.sampler.dtype if hasattr(vstate, "sampler") else None
+    return vstate.hilbert.random_state(jax.random.key(0), count, dtype=dtype)
+
+
+def can_carry_a_phase(log_psi: LogPsi, vstate: Any) -> bool:
+    """Whether the phase of ψ depends on the parameters."""
+    variables, samples = vstate.variables, random_samples(vstate)
+    if not jnp.iscomplexobj(jax.eval_shape(log_psi, variables, samples)):
+        return False
+    phase, _, tolerance = jax.device_get(_probe(log_psi, variables, samples))
+    return not phase <= tolerance
+
+
 def _choose_mode(log_psi: LogPsi, vstate: Any, mode: str | None, holomorphic: bool | None) -> str:
     mode = "holomorphic" if holomorphic else mode
     if mode == "complex":
         return mode
     variables = vstate.variables
-    # Not the state's own samples, since drawing those would move its chains.
-    dtype = vstate.sampler.dtype if hasattr(vstate, "sampler") else None
-    samples = partial(vstate.hilbert.random_state, jax.random.key(0), _PROBE_SAMPLES, dtype=dtype)
+    samples = partial(random_samples, vstate)
     complex_output = jnp.iscomplexobj(jax.eval_shape(log_psi, variables, jax.eval_shape(samples)))
     all_complex = all(map(jnp.iscomplexobj, jax.tree.leaves(vstate.parameters)))
     if mode == "holomorphic" and not (complex_output and all_complex):

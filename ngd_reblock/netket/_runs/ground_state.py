@@ -5,25 +5,26 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import jax
-import netket as nk
-import numpy as np
 import optax
 
 from ngd_reblock import _checks as checks
 from ngd_reblock._machine.compiling import is_small
 from ngd_reblock._run.loop import Loop, as_history
 from ngd_reblock._status import Status
-from ngd_reblock._storage.leaves import to_host
 from ngd_reblock.netket._driver import VMC_ReBlocK
-from ngd_reblock.netket._runs.result import NO_ENERGY, GroundState, judged
+from ngd_reblock.netket._runs.arguments import check_operator, check_trainable, is_finite
+from ngd_reblock.netket._runs.result import (
+    FEWEST_FINAL_BATCHES,
+    NO_ENERGY,
+    GroundState,
+    final_batches,
+    judged,
+)
 from ngd_reblock.netket._runs.training import COLUMNS, Training
 from ngd_reblock.netket._sampling import blurring
 from ngd_reblock.netket._sampling.batches import BatchReader, has_local_energies
 from ngd_reblock.netket._sampling.measurement import measure
 from ngd_reblock.netket._sampling.walkers import Walkers
-
-_STEPS_FOR_A_FINAL_BATCH, _FEWEST_FINAL_BATCHES = 10, 8
 
 
 def ground_state(
@@ -70,7 +71,8 @@ def ground_state(
     checks.number("seconds", seconds, positive=True, optional=True)
     checks.count("final_samples", final_samples, optional=True)
     checks.number("learning_rate", learning_rate, optional=True, schedule=True)
-    _check_problem(hamiltonian, vstate)
+    check_operator("The Hamiltonian", hamiltonian, getattr(vstate, "hilbert", None))
+    check_trainable("vstate", vstate)
     if learning_rate is not None:
         settings["optimizer"] = optax.sgd(learning_rate)
     is_open = settings.keys().isdisjoint(("route", "rows"))
@@ -88,13 +90,13 @@ def ground_state(
         walkers.settle()
     training.run(loop, progress, callback, out=out, obs=obs)
 
-    batches = loop.step // _STEPS_FOR_A_FINAL_BATCH
+    batches = final_batches(loop.step)
     if final_samples is not None:
         batches = math.ceil(final_samples / getattr(vstate, "n_samples", 1))
     # A given rate turns blurring off in training only, so that the update stays NetKet's.
     blur = blurring.SHARE if settings.get("blur") is None else settings["blur"]
     found = measure(
-        walkers, hamiltonian, max(batches, _FEWEST_FINAL_BATCHES), blur, {} if obs is None else obs
+        walkers, hamiltonian, max(batches, FEWEST_FINAL_BATCHES), blur, {} if obs is None else obs
     )
     walkers.hand_back()
     undone = 0 if driver.control is None else int(driver.control.undone)
@@ -105,31 +107,13 @@ def ground_state(
     return result
 
 
-def _check_problem(hamiltonian: Any, vstate: Any) -> None:
-    if not isinstance(hamiltonian, nk.operator.AbstractOperator):
-        raise TypeError(
-            f"The Hamiltonian must be a NetKet operator, not a {type(hamiltonian).__name__}. "
-            "The call is ground_state(H, vstate, steps=300)."
-        )
-    if not isinstance(vstate, nk.vqs.MCState | nk.vqs.FullSumState):
-        raise TypeError(f"vstate must be an MCState or a FullSumState, not {vstate!r}.")
-    if hasattr(vstate, "sampler") and vstate.sampler.machine_pow != 2:
-        raise ValueError("The energy is a mean over |ψ|², so the sampler needs machine_pow=2.")
-    if not _is_finite(vstate.parameters):
-        raise ValueError("The state's parameters hold NaN or Inf. Initialise them again.")
-
-
 def _check_start(hamiltonian: Any, walkers: Walkers) -> None:
     if not has_local_energies(hamiltonian):
         raise TypeError("The Hamiltonian has no local energies. Use VMC_ReBlocK with an optimizer.")
     reader = BatchReader(walkers.state, hamiltonian)
     # With no sample moved, this is the program that measures the final energy.
     blur = None if reader.blurring_operator is None else blurring.Blur(0.0, (0,))
-    if not _is_finite(reader.read(blur=blur).energies):
+    if not is_finite(reader.read(blur=blur).energies):
         walkers.settle()  # A random configuration may lie on a node, and walkers soon leave it.
-        if not _is_finite(reader.read(blur=blur).energies):
+        if not is_finite(reader.read(blur=blur).energies):
             raise ValueError(f"The state cannot be trained from its start. {NO_ENERGY}")
-
-
-def _is_finite(tree: Any) -> bool:
-    return all(np.isfinite(to_host(leaf)).all() for leaf in jax.tree.leaves(tree))

@@ -18,16 +18,18 @@ _FAR_V_SCORE = (
     0.5  # Where `excess` finds little. A product state of spins has a V-score of order 1.
 )
 
+FEWEST_FINAL_BATCHES = 8
+
 NO_ENERGY = "The local energies hold NaN or Inf. Check the model for overflow, and for log(0)."
-_GAVE_UP = (
+GAVE_UP = (
     "The run gave up, since the local energies or the derivatives of log ψ held NaN or Inf in step "
     "after step. Check the model for overflow, for log(0), and for a root or a norm of zero."
 )
-_LEFT = (
+LEFT = (
     "The sampler's moves took the walkers out of the Hilbert space, so this energy is not that of "
     "your problem. Use a sampler that keeps the constraint, such as MetropolisExchange."
 )
-_CONFINED = (
+CONFINED = (
     "The sampler's moves cannot reach the whole Hilbert space: they conserve something, such as "
     "the particle number, that the space leaves free, so each walker is stuck in its first sector. "
     "Constrain the Hilbert space to the sector that you mean, or use other moves."
@@ -102,7 +104,16 @@ class GroundState:
             )
         lines += [f"{self.undone} step(s) ruined the state, and were undone."] * bool(self.undone)
         lines += [f"{self.status.name}: {self.message}"] * bool(self.message)
-        return "\n".join(textwrap.fill(line, 120) for line in lines)
+        return report(*lines)
+
+
+def final_batches(steps: int) -> int:
+    """The final measurement takes a tenth of the samples that trained, and enough for error bars."""
+    return max(steps // 10, FEWEST_FINAL_BATCHES)
+
+
+def report(*lines: str) -> str:
+    return "\n".join(textwrap.fill(line, 120) for line in lines if line)
 
 
 def judged(
@@ -115,10 +126,10 @@ def judged(
     falling = is_falling(history["energy"], history["error"], history["variance"])
     is_far = found.excess - found.excess_error > _FAR * depth or v_score > _FAR_V_SCORE
     faults = [
-        (gave_up, Status.NONFINITE, _GAVE_UP),
+        (gave_up, Status.NONFINITE, GAVE_UP),
         (not math.isfinite(energy), Status.NONFINITE, NO_ENERGY),
-        (found.has_left, Status.NOT_CONVERGED, _LEFT),
-        (found.is_confined, Status.NOT_CONVERGED, _CONFINED),
+        (found.has_left, Status.NOT_CONVERGED, LEFT),
+        (found.is_confined, Status.NOT_CONVERGED, CONFINED),
         (found.is_stuck, Status.NOT_CONVERGED, _STUCK),
         (is_far and not falling, Status.NOT_CONVERGED, _LEVELLED_FAR),
     ]

@@ -24,7 +24,7 @@ from ngd_reblock.netket._sampling.space import lie_in
 from ngd_reblock.netket._sampling.walkers import Walkers
 
 COLUMNS = ("energy", "error", "variance", "rate", "diag_shift", "seconds")
-_MOST_FAILURES = 10  # In a row.
+MOST_FAILURES = 10  # In a row.
 _PROBED_SAMPLES = 64
 
 
@@ -62,7 +62,7 @@ class Training(Job[Snapshot]):
 
     def is_over(self, state: Snapshot) -> bool:
         is_late = state.seconds >= (self._seconds or math.inf)
-        has_failed = self._failures >= _MOST_FAILURES
+        has_failed = self._failures >= MOST_FAILURES
         return is_late or has_failed or len(state.records) >= (self._steps or math.inf)
 
     def expected_steps(self, state: Snapshot) -> int | None:
@@ -125,7 +125,7 @@ class Training(Job[Snapshot]):
         return self.snapshot(state.records)
 
     def has_given_up(self, state: Snapshot) -> bool:
-        return self._failures >= min(_MOST_FAILURES, max(len(state.records), 1))
+        return self._failures >= min(MOST_FAILURES, max(len(state.records), 1))
 
     def _some_samples(self, saved: dict[str, Any]) -> np.ndarray | None:
         if saved["chains"] is None:

@@ -47,7 +47,7 @@ def evaluation_chunk(vstate: Any) -> int:
 class BatchReader:
     """Reads batches from one state. For a full sum it keeps the basis and the sparse operator."""
 
-    def __init__(self, vstate: Any, operator: Any) -> None:
+    def __init__(self, vstate: Any, operator: Any, log_psi: LogPsi | None = None) -> None:
         if not isinstance(vstate, nk.vqs.MCState | nk.vqs.FullSumState):
             raise TypeError(
                 f"ReBlocK needs an MCState or a FullSumState, not a {type(vstate).__name__}. "
@@ -59,7 +59,7 @@ class BatchReader:
                 "Pass the Hamiltonian that the driver minimises, or no operator."
             )
         self.vstate, self.operator = vstate, operator
-        self.log_psi = LogPsi(vstate)
+        self.log_psi = log_psi or LogPsi(vstate)
         self._basis = self._entries = None
         if isinstance(vstate, nk.vqs.FullSumState):
             self._basis = vstate.hilbert.all_states()

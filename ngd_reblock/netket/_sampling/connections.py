@@ -59,22 +59,23 @@ def local_energies(
     variables: Tree,
     samples: jax.Array,
     picks: jax.Array | None = None,
+    kernel: Callable | None = None,
 ) -> Any:
     """One energy for each of `samples`, with log ψ evaluated at most `chunk_size` at a time.
 
-    Given `picks`, a uniform random number for each sample, it gives their `Connections`.
+    Given `picks`, a uniform random number for each sample, it gives their `Connections`. A
+    `kernel` takes the place of `_of_group`, for samples that hold several configurations.
     """
     count, shared = math.prod(samples.shape[:-1]), (operator, variables)
     entries = count * log_psi.size
-    compiled, threads = sized_jit(_energies, entries, static=2), 1
+    compiled, threads = sized_jit(_energies, entries, static=3), 1
+    static = (kernel or _of_group, log_psi, chunk_size)
     if not is_small(entries):
         threads = min(cores.useful_threads((samples, shared)), count // _FEWEST_FOR_A_THREAD)
     if threads <= 1:
-        return compiled(log_psi, chunk_size, shared, (samples, picks))
+        return compiled(*static, shared, (samples, picks))
     pieces = _split((samples, picks), threads)
-    return _join(
-        cores.call_on_each(compiled, (log_psi, chunk_size), shared, pieces), samples.shape[:-1]
-    )
+    return _join(cores.call_on_each(compiled, static, shared, pieces), samples.shape[:-1])
 
 
 def listed(operator: Any, samples: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -125,10 +126,12 @@ def _join(pieces: list, shape: tuple[int, ...]) -> Tree:
     return _shaped(jax.tree.map(lambda *x: jnp.concatenate(x), *pieces), shape)
 
 
-def _energies(log_psi: LogPsi, most: int, shared: tuple, points: tuple) -> Any:
-    chunk_size = model_chunk(log_psi, shared[1], points[0], most)
-    of_group = partial(_of_group, log_psi, chunk_size)
-    return map_samples(of_group, points, shared, group_size(shared[0], chunk_size))
+def _energies(kernel: Callable, log_psi: LogPsi, most: int, shared: tuple, points: tuple) -> Any:
+    (operator, variables), samples = shared, points[0]
+    sites = operator.hilbert.size
+    chunk_size = model_chunk(log_psi, variables, samples[..., :sites], most)
+    group = -(-group_size(operator, chunk_size) * sites // samples.shape[-1])
+    return map_samples(partial(kernel, log_psi, chunk_size), points, shared, group)
 
 
 def model_chunk(log_psi: LogPsi, variables: Tree, samples: jax.Array, most: int) -> int:
@@ -138,23 +141,29 @@ def model_chunk(log_psi: LogPsi, variables: Tree, samples: jax.Array, most: int)
     return chunk_for(working_bytes(partial(log_psi, variables), one), weights, most)
 
 
+def connected_logs(
+    function: Callable, chunk_size: int, samples: jax.Array, connected: jax.Array, moves: jax.Array
+) -> jax.Array:
+    """log ψ of each sample, and after it that of its connections. The latter hold where `moves`."""
+    needed = jnp.pad(moves, [(0, 0), (1, 0)], constant_values=True)
+    inputs = jnp.concatenate([samples[:, None], connected], axis=1).reshape(needed.size, -1)
+    logs = _where_needed(function, inputs, needed.reshape(-1), min(chunk_size, needed.size))
+    return logs.reshape(*needed.shape, -1)
+
+
 def _of_group(
     log_psi: LogPsi, chunk_size: int, shared: tuple, samples: jax.Array, picks: jax.Array | None
 ) -> Any:
     operator, variables = shared
     connected, elements, moves = listed(operator, samples)
-    needed = jnp.pad(moves, [(0, 0), (1, 0)], constant_values=True)
-    logs = _where_needed(
-        log_psi.for_evaluation(variables),
-        jnp.concatenate([samples[:, None], connected], axis=1).reshape(needed.size, -1),
-        needed.reshape(-1),
-        min(chunk_size, needed.size),
-    ).reshape(needed.shape)
+    function = log_psi.for_evaluation(variables)
+    logs = connected_logs(function, chunk_size, samples, connected, moves)[..., 0]
     if picks is None:
         return jnp.sum(elements * jnp.exp(jnp.where(moves, logs[:, 1:] - logs[:, :1], 0)), axis=1)
 
     # A blurred sample may lie on a node. A floor under |ψ| gives the limit, with no overflow.
     logs = logs.astype(jnp.result_type(logs, float))
+    needed = jnp.pad(moves, [(0, 0), (1, 0)], constant_values=True)
     highest = jnp.max(jnp.where(needed, logs.real, -jnp.inf), axis=1, keepdims=True)
     floor = jnp.nan_to_num(highest - math.log(jnp.finfo(float).max) / 4, neginf=0)
     own = jnp.where(logs[:, :1].real < floor, floor, logs[:, :1])
@@ -177,11 +186,12 @@ def _where_needed(function: Any, inputs: jax.Array, needed: jax.Array, chunk: in
     numbers = jnp.arange(len(inputs), dtype=jnp.int32)
     queue = jnp.zeros(room, jnp.int32).at[jnp.where(needed, place, room)].set(numbers, mode="drop")
     queue = queue.reshape(-1, chunk)
-    evaluate = jax.jit(lambda index: function(inputs[index]).reshape(chunk))
+    evaluate = jax.jit(lambda index: function(inputs[index]).reshape(chunk, -1))
+    one_chunk = evaluate.eval_shape(queue[0])
     results = jax.lax.fori_loop(
         0,
         place[-1] // chunk + 1,
         lambda turn, results: results.at[turn].set(evaluate(queue[turn])),
-        jnp.zeros(queue.shape, evaluate.eval_shape(queue[0]).dtype),
+        jnp.zeros((len(queue), *one_chunk.shape), one_chunk.dtype),
     )
-    return results.reshape(-1)[place]
+    return results.reshape(room, -1)[place]

@@ -1,5 +1,6 @@
 """What local energies say of a ground-state run: its result, its error bar and its trend."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,27 @@ class Estimate(float):
     @property
     def mean(self) -> float:
         return float(self)
+
+
+@dataclass(frozen=True)
+class Series:
+    """An observable at each time. As an array it is its means, and an entry is an `Estimate`."""
+
+    mean: np.ndarray
+    error_of_mean: np.ndarray
+    variance: np.ndarray
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.mean, dtype, copy=copy)
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def __getitem__(self, index: Any) -> Any:
+        mean, *spread = (x[index] for x in (self.mean, self.error_of_mean, self.variance))
+        if np.ndim(mean):
+            return Series(mean, *spread)
+        return Estimate.of(mean, *spread) if np.isrealobj(mean) else mean
 
 
 def weighted_mean(values: np.ndarray, weights: Any = 1.0) -> tuple[Any, float, float]:

@@ -15,6 +15,7 @@ import netket as nk
 from ngd_reblock import _trees as trees
 from ngd_reblock._machine import profile
 from ngd_reblock._machine.chunks import map_chunks
+from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._run.troubles import Troubles
 from ngd_reblock._tracing.rewriting import in_single, multiplications
@@ -37,7 +38,7 @@ MOST_ROUNDING = 1e-2  # Of the local energies' spread: it adds 1e-4 to their var
 class SingleLogPsi:
     """log ψ by way of float32, and NaN where that has overflowed or underflowed."""
 
-    log_psi: LogPsi
+    log_psi: Any
 
     @property
     def size(self) -> int:
@@ -52,21 +53,25 @@ class SingleLogPsi:
 
 
 @dataclass(frozen=True)
-class _Machine:
-    """For a sampler: a cache's worth of chains at a time, on each device.
+class Chunked:
+    """log ψ of as many samples at a time as fit in the cache, on each device.
 
-    It keys the sampler's compiled program, so it compares by value, as a bound method does not.
+    It keys a sampler's compiled program, so it compares by value, as a bound method does not.
     """
 
-    log_psi: SingleLogPsi
+    log_psi: Any
     most: int
 
     def __call__(self, variables: Tree, samples: jax.Array) -> jax.Array:
         def on_device(own: jax.Array, variables: Tree) -> jax.Array:
             size = model_chunk(self.log_psi, variables, own, self.most)
-            return map_chunks(partial(self.log_psi, variables), own, size)
+            return map_chunks(self.log_psi.for_evaluation(variables), own, size)
 
         return Devices.holding(samples).run(on_device, samples, variables, keep=True)
+
+    def compiled(self, variables: Tree, samples: jax.Array) -> jax.Array:
+        entries = len(samples) * self.log_psi.size
+        return sized_jit(Chunked.__call__, entries, static=1)(self, variables, samples)
 
 
 class MixedReader:
@@ -89,7 +94,7 @@ class MixedReader:
         The flag stays on the device, so the caller can start its solve without waiting for it.
         With `resample` the chains move on first, and the state is left with no samples.
         """
-        if self._wanted is not False and self._is_suited:
+        if self._is_suited:
             yield from self._in_float32(resample, blur)
         self.precision = None
         yield self.reader.read(blur=blur), True
@@ -98,7 +103,7 @@ class MixedReader:
         vstate = self.reader.vstate
         resample = resample and type(vstate.sampler) is nk.sampler.MetropolisSampler
         before = vstate.sampler_state
-        samples, chains = self._sample() if resample else (vstate.samples, None)
+        samples, chains = sampled(self._single, vstate) if resample else (vstate.samples, None)
         batch, is_safe = self._checked(samples, blur)
         # Trouble tends to last, and then waiting for the flag costs less than a wasted solve.
         if not self._was_unsafe or jax.device_get(is_safe):
@@ -109,21 +114,13 @@ class MixedReader:
             if resample:
                 vstate.sampler_state = before
         self._was_unsafe = True
-        self._troubles.warn(
-            "In float32 the local energies overflowed, or had rounding near their spread,",
-            "such steps are taken again in float64. If that is now every step, "
-            "mixed_precision=False saves the first try.",
-            UserWarning,
-        )
+        warn_of_float32(self._troubles)
 
     @cached_property
     def _is_suited(self) -> bool:
-        vstate = self.reader.vstate
-        if not can_skip_connections(vstate, self.reader.operator):
-            return False
-        one = jax.ShapeDtypeStruct((1, vstate.hilbert.size), vstate.sampler.dtype)
-        work = multiplications(partial(self.reader.log_psi, vstate.variables), one)
-        return bool(self._wanted) or work >= profile.current().least_for_float32
+        reader = self.reader
+        is_possible = can_skip_connections(reader.vstate, reader.operator)
+        return is_possible and wants_float32(reader.log_psi, reader.vstate, self._wanted)
 
     def energies_at(self, variables: Tree, batch: Batch) -> jax.Array:
         """Of the last batch under other variables, by the program that was compiled for it."""
@@ -143,23 +140,44 @@ class MixedReader:
             batch = Batch(samples, None, local_energies(self._single, *shared, samples))
         else:
             batch = reader.blurred(self._single, samples, blur)[0]
-        return batch, _is_safe(batch, reader.energies_at(variables, _few(batch.samples)))
+        return batch, has_small_rounding(
+            batch, reader.energies_at(variables, first_samples(batch.samples))
+        )
 
-    def _sample(self) -> tuple[jax.Array, Any]:
-        vstate = self.reader.vstate
-        # Ours makes the chunks. NetKet's own would call it inside another `shard_map`.
-        sampler, most = vstate.sampler.replace(chunk_size=None), evaluation_chunk(vstate)
-        machine = _Machine(self._single, min(most, vstate.sampler.chunk_size or most))
-        chains = sampler.reset(machine, vstate.variables, vstate.sampler_state)
-        for length in filter(None, (vstate.n_discard_per_chain, vstate.chain_length)):
-            samples, chains = sampler.sample(
-                machine, vstate.variables, state=chains, chain_length=length
-            )
-        return samples, chains
+
+def wants_float32(log_psi: LogPsi, vstate: Any, wanted: bool | None) -> bool:
+    """`wanted` is the user's `mixed_precision`. With None, the model must be large enough to gain."""
+    if wanted is not None:
+        return wanted
+    one = jax.ShapeDtypeStruct((1, vstate.hilbert.size), vstate.sampler.dtype)
+    work = multiplications(partial(log_psi, vstate.variables), one)
+    return work >= profile.current().least_for_float32
+
+
+def warn_of_float32(troubles: Troubles) -> None:
+    troubles.warn(
+        "In float32 the local energies overflowed, or had rounding near their spread,",
+        "such steps are taken again in float64. If that is now every step, "
+        "mixed_precision=False saves the first try.",
+        UserWarning,
+    )
+
+
+def sampled(log_psi: Any, vstate: Any) -> tuple[jax.Array, Any]:
+    """The next samples and chains of a state's `MetropolisSampler`, with `log_psi` as its model."""
+    # Ours makes the chunks. NetKet's own would call it inside another `shard_map`.
+    sampler, most = vstate.sampler.replace(chunk_size=None), evaluation_chunk(vstate)
+    machine = Chunked(log_psi, min(most, vstate.sampler.chunk_size or most))
+    chains = sampler.reset(machine, vstate.variables, vstate.sampler_state)
+    for length in filter(None, (vstate.n_discard_per_chain, vstate.chain_length)):
+        samples, chains = sampler.sample(
+            machine, vstate.variables, state=chains, chain_length=length
+        )
+    return samples, chains
 
 
 @jax.jit
-def _few(by_chain: jax.Array) -> jax.Array:
+def first_samples(by_chain: jax.Array) -> jax.Array:
     """The first sample of some chains, as many on each device."""
     devices = Devices.holding(by_chain)
     count = -(-_CHECKED_SAMPLES // devices.count)
@@ -167,11 +185,11 @@ def _few(by_chain: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _is_safe(batch: Batch, exact: jax.Array) -> jax.Array:
+def has_small_rounding(batch: Batch, exact: jax.Array) -> jax.Array:
     assert batch.energies is not None
     weights = jnp.ones(batch.energies.shape) if batch.weights is None else batch.weights
-    errors = _few(batch.energies) - exact
-    rounding = jnp.sqrt(jnp.mean(_few(weights) * jnp.abs(errors) ** 2))
+    errors = first_samples(batch.energies) - exact
+    rounding = jnp.sqrt(jnp.mean(first_samples(weights) * jnp.abs(errors) ** 2))
     # The mean deviation, since rounding may itself make an outlier.
     mean = LocalEnergies(batch.energies, weights / weights.sum()).mean
     spread = jnp.mean(jnp.sqrt(weights) * jnp.abs(batch.energies - mean))

@@ -24,37 +24,47 @@ def is_metropolis(sampler: Any) -> bool:
 class Walkers:
     """`state` is trained, and `vstate` keeps its settings.
 
-    A sampler of another kind, or one that is to reset its chains, is used as it is.
+    A sampler of another kind, or one that is to reset its chains, is used as it is. With no
+    `hamiltonian` the walkers make whole sweeps. `count` takes the place of the state's `n_samples`.
     """
 
-    def __init__(self, vstate: Any, hamiltonian: Any) -> None:
+    def __init__(self, vstate: Any, hamiltonian: Any, count: int | None = None) -> None:
         self.vstate, self.state = vstate, copy.copy(vstate)
-        self._calls_in_a_sweep = 1
+        self.calls_in_a_sweep = 1
         sampler: Any = getattr(vstate, "sampler", None)
         self.are_lasting = is_metropolis(sampler) and not sampler.reset_chains
         if not self.are_lasting:
+            if count is not None:
+                self.state.chain_length = math.ceil(count / sampler.n_chains)
             return
         sweep = sampler.sweep_size
         work = max(sweep, _most_connections(hamiltonian))
         short = min(sweep, max(_FEWEST_PROPOSALS, math.ceil(work / _SWEEP_DIVISOR)))
-        self._calls_in_a_sweep = math.ceil(sweep / short)
+        short = sweep if hamiltonian is None else short
+        self.calls_in_a_sweep = math.ceil(sweep / short)
         chunk_size = min(filter(None, (sampler.chunk_size, vstate.chunk_size)), default=None)
         # While `reset_chains` is on, NetKet does not compile a draw of first positions.
         own = sampler.replace(
-            n_chains=vstate.n_samples, sweep_size=short, chunk_size=chunk_size, reset_chains=True
+            n_chains=count or vstate.n_samples,
+            sweep_size=short,
+            chunk_size=chunk_size,
+            reset_chains=True,
         )
         self.state.sampler = own
         object.__setattr__(own, "reset_chains", False)
-        self.state.n_discard_per_chain = 0
+        self.state.chain_length, self.state.n_discard_per_chain = 1, 0
         place_chains(self.state, vstate.sampler_state.σ)  # The user may have placed them.
 
+    @property
+    def settling_sweeps(self) -> int:
+        return max(_SETTLING_SWEEPS, self.vstate.n_discard_per_chain) if self.are_lasting else 0
+
     def settle(self) -> None:
-        if self.are_lasting:
-            self.sweep(max(_SETTLING_SWEEPS, self.vstate.n_discard_per_chain))
+        self.sweep(self.settling_sweeps)
 
     def sweep(self, count: int) -> None:
         """Whole sweeps of the user's sampler."""
-        for _ in range(count * self._calls_in_a_sweep):
+        for _ in range(count * self.calls_in_a_sweep):
             self.state.sample()
 
     def hand_back(self) -> None:
