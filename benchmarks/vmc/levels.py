@@ -8,6 +8,7 @@ from scipy.sparse.linalg import eigsh
 
 from benchmarks import harness
 from benchmarks.vmc.problems import SAMPLES, Backflow, Normalised, frustrated
+from examples.vmc.networks import Transformer
 from ngd_reblock.netket import excited_states
 
 RING = nk.graph.Chain(12)
@@ -33,13 +34,13 @@ def hubbard():
 
 
 def j1j2():
-    return *frustrated(1.0), 2
+    return *frustrated(1.0)[:2], Transformer(side=4, layers=2, width=24, heads=4), 2
 
 
-def run(problem, seed, steps, samples):
+def run(problem, seed, steps):
     H, sampler, model, count = problem()
     seeds = range(10 * seed, 10 * seed + count)
-    states = [nk.vqs.MCState(sampler, model, n_samples=samples, seed=own) for own in seeds]
+    states = [nk.vqs.MCState(sampler, model, n_samples=SAMPLES, seed=own) for own in seeds]
     started = time.perf_counter()
     found = excited_states(H, states, steps, progress=False)
     seconds, matrix = time.perf_counter() - started, H.to_sparse()
@@ -57,16 +58,15 @@ def run(problem, seed, steps, samples):
 
 if __name__ == "__main__":
     problems = {f.__name__: f for f in (ising, heisenberg, hubbard, j1j2)}
-    options = harness.start(__doc__, problems, steps=400, lattice_steps=1000)
+    options = harness.start(__doc__, problems, steps=400)
     columns = ("Relative errors", "Error of the gap", "Error bars from the states' full sums")
     table = harness.Table(options, "vmc_levels", "Problem", "Seed", *columns, "Status", "Seconds")
     with harness.workers(options) as pool:
-        jobs = {}
-        for name in options.only:
-            is_lattice = name == "j1j2"
-            steps = (options.lattice_steps if is_lattice else options.steps) if options.full else 10
-            for seed in range(1) if is_lattice else harness.seeds(options):
-                size = (steps, 4 * SAMPLES if is_lattice else SAMPLES)
-                jobs[name, seed] = pool.apply_async(run, (problems[name], seed, *size))
+        steps = options.steps if options.full else 10
+        jobs = {
+            (name, seed): pool.apply_async(run, (problems[name], seed, steps))
+            for name in options.only
+            for seed in ([0] if name == "j1j2" else harness.seeds(options))
+        }
         for label, job in jobs.items():
             table.add(*label, *job.get())

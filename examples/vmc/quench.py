@@ -1,42 +1,36 @@
-"""A quench of the Ising chain from h = ∞ to h = 1, by TDVP with ReBlocK's linear solver."""
+"""A quench of the Ising ring from h = 2 to its critical field h = 1, by `evolve`."""
 
-import jax
 import matplotlib.pyplot as plt
 import netket as nk
-import netket.experimental as nkx
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
 from examples import common
-from ngd_reblock.netket import solver
+from ngd_reblock.netket import evolve, ground_state
 
-TIME_STEP = 0.005
+TIME_STEP = 0.01
 
 if __name__ == "__main__":
-    options = common.start(common.parser(__doc__, steps=100))
-    graph = nk.graph.Chain(8)
-    hilbert = nk.hilbert.Spin(0.5, graph.n_nodes)
-    H = nk.operator.Ising(hilbert, graph, h=1.0)
-    magnetisation = sum(nk.operator.spin.sigmax(hilbert, i) for i in graph.nodes()) / graph.n_nodes
-    model = nk.models.RBM(
-        alpha=2, param_dtype=complex, kernel_init=jax.nn.initializers.normal(0.05)
-    )
-    state = nk.vqs.FullSumState(hilbert, model, seed=options.seed)
+    options = common.start(common.parser(__doc__, steps=50))
+    ring, hilbert = nk.graph.Chain(8), nk.hilbert.Spin(0.5, 8)
+    before, after = (nk.operator.Ising(hilbert, ring, h=h) for h in (2.0, 1.0))
+    magnetisation = sum(nk.operator.spin.sigmax(hilbert, i) for i in ring.nodes()) / ring.n_nodes
+    model, sampler = nk.models.RBM(param_dtype=complex), nk.sampler.MetropolisLocal(hilbert)
+    state = nk.vqs.MCState(sampler, model, n_samples=512, seed=options.seed)
+    ground_state(before, state, options.steps)
     start = np.asarray(state.to_array())
 
-    qgt = nk.optimizer.qgt.QGTJacobianDense(diag_shift=1e-7, holomorphic=True)
-    driver = nkx.TDVP(H, state, nkx.dynamics.Heun(TIME_STEP), qgt=qgt, linear_solver=solver())
-    log = nk.logging.RuntimeLog()
-    driver.run(options.steps * TIME_STEP, out=log, obs={"X": magnetisation})
+    run = evolve(after, state, options.steps * TIME_STEP, dt=TIME_STEP, obs={"X": magnetisation})
+    print(run)
 
-    times, found = log["X"].iters, log["X"]["Mean"].real
-    evolved = [expm_multiply(-1j * time * H.to_sparse(), start) for time in times]
+    evolved = [expm_multiply(-1j * time * after.to_sparse(), start) for time in run.times]
+    infidelity = 1 - abs(np.vdot(evolved[-1], state.to_array())) ** 2
+    print(f"True error, as an infidelity: {infidelity:.2e}")
     exact = [np.vdot(psi, magnetisation.to_sparse() @ psi).real for psi in evolved]
-    print(f"Largest error in the magnetisation: {np.abs(found - exact).max():.2e}")
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-    left.plot(times, found, ".", times, exact, "-")
-    left.set(xlabel="time", ylabel="transverse magnetisation")
-    left.legend(["TDVP", "exact"])
-    right.semilogy(times[1:], np.abs(found - exact)[1:])
-    right.set(xlabel="time", ylabel="error")
+    figure, axis = plt.subplots()
+    found = run.observables["X"]
+    axis.errorbar(run.times, found.mean, found.error_of_mean, fmt=".", label="evolve")
+    axis.plot(run.times, exact, label="exact")
+    axis.set(xlabel="time", ylabel="transverse magnetisation")
+    axis.legend()
     common.save_figure(figure, options, "quench")

@@ -28,6 +28,7 @@ COLUMNS = ("time", "angle", "energy", "seconds")
 # The Fubini-Study distance between the ends of Heun's step and of Euler's. Heun's own error is
 # smaller by about the relative change of the velocity in the step.
 _STEP_TOLERANCE = 1e-3
+_SHARE_OF_THE_ERROR = 0.01  # A run that is far off already gains nothing from shorter steps.
 _SAFETY, _FACTORS = 0.9, (0.1, 2.0)  # The usual control of a step's length, with its bounds.
 _MOST_REJECTIONS = 12  # In a row.
 _NUDGE = 1e-6  # Far below any infidelity that counts, and its square is far above rounding.
@@ -67,13 +68,14 @@ class Integration(SampledJob):
         here, self._here = self._here, None
         first = self._velocity(here)
         wanted = longest if is_fixed else min(longest, float(state.carried["dt"]))
+        tolerance = max(_STEP_TOLERANCE, _SHARE_OF_THE_ERROR * angle)
         for attempt in range(1 if is_fixed else _MOST_REJECTIONS):
             is_last = math.isclose(time + wanted, end) or time + wanted > end
             dt = end - time if is_last else wanted
             variables, last, gap = self._heun(here, first, time, dt, (1, number, attempt))
-            factor = _SAFETY * math.sqrt(_STEP_TOLERANCE / gap) if gap else math.inf
+            factor = _SAFETY * math.sqrt(tolerance / gap) if gap else math.inf
             wanted = dt * np.clip(np.nan_to_num(factor), *_FACTORS)
-            if not (gap <= _STEP_TOLERANCE or is_fixed and math.isfinite(gap)):
+            if not (gap <= tolerance or is_fixed and math.isfinite(gap)):
                 continue
             later, chains = end if is_last else time + dt, self.chains()
             there = self._flow.point(later, variables, (0, number))
