@@ -77,7 +77,7 @@ def evolving(H, make):
 
 
 def in_turns(ours, peers, rounds):
-    """The median seconds of a step, after one that compiles. A peer that is far behind drops out."""
+    """The median seconds of a step, after one that compiles. A peer far behind drops out."""
     times, own, commit = {name: [] for name in peers}, [], Loop.commit
 
     def and_the_peers(loop, state, **options):

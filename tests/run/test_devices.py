@@ -23,13 +23,14 @@ for steps in (2, 3):
 measured = [found.energy, found.excess, found.observables["X"].mean]
 
 def state(seed):
-    model = rbm(param_dtype=complex)
-    return nk.vqs.MCState(nk.sampler.MetropolisLocal(SPINS, n_chains=8), model, n_samples=48, seed=seed)
+    sampler = nk.sampler.MetropolisLocal(SPINS, n_chains=8)
+    return nk.vqs.MCState(sampler, rbm(param_dtype=complex), n_samples=48, seed=seed)
 
 given = dict(steps=2, learning_rate=0.01, progress=False)
 measured += [*excited_states(H, [state(0), state(1)], checkpoint=folder + "x", **given).energies]
 measured += [fit_state(state(0), state(1), checkpoint=folder + "f", **given).infidelity]
-run = evolve(H, state(0), 0.002, dt=0.001, diag_shift=1e-3, checkpoint=folder + "e", **options, progress=False)
+options |= dict(dt=0.001, diag_shift=1e-3, progress=False)
+run = evolve(H, state(0), 0.002, checkpoint=folder + "e", **options)
 measured += [run.error, run.observables["X"][-1]]
 print(json.dumps([*found.history["energy"], *measured]))
 """

@@ -145,7 +145,7 @@ def evolve(
         status = Status.NONFINITE
         message = (
             f"The run stopped at t = {now:.6g}, since every step from there met NaN or Inf, or was "
-            "too inaccurate. Check the model for overflow, or try a higher diag_shift or a lower dt."
+            "too inaccurate. Check the model for overflow. Try a higher diag_shift or a lower dt."
         )
     if message:
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -72,7 +72,7 @@ class ExcitedStates:
         return report(
             f"{len(self.energies)} levels after {self.steps} steps (variance {self.variance:.1e}):",
             *(f"  E{level} = {energy:.9g} ± {error:.1e}" for level, (energy, error) in pairs),
-            "The error bars cover the sampling noise. Each true level lies at or below its estimate.",
+            "The error bars cover only the sampling noise. The true levels lie lower.",
             "The energies or the variance were still falling at the end." * self.falling,
             self.message and f"{self.status.name}: {self.message}",
         )

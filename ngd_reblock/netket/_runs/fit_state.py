@@ -71,7 +71,8 @@ def fit_state(
 ) -> FittedState:
     """Minimise the infidelity of `vstate` to `operator @ target`, and leave the result in `vstate`.
 
-    Each step takes `vstate.n_samples` samples, half of them from each state. The target is not changed.
+    Each step takes `vstate.n_samples` samples, half of them from each state. The target is not
+    changed.
 
     Args:
         target: an `MCState`, a `FullSumState`, or a vector of amplitudes in the order of

@@ -49,14 +49,14 @@ class Integration(SampledJob):
         for is_nudged in (False, True):
             self._flow.walkers.state.variables = variables
             self._flow.walkers.settle()
-            chains, self._here = self.chains(), self._flow.point(0.0, variables, (0, 0))
-            if is_nudged or not self._here.has_nodes:
+            chains, here = self.chains(), self._flow.point(0.0, variables, (0, 0))
+            if is_nudged or not here.has_nodes:
                 break
             # On a node log ψ has no derivative, so the start moves a little way off it.
             noise = optax.tree.random_like(jax.random.key(0), params := variables["params"])
             variables = variables | {"params": trees.add_scaled(params, _NUDGE, noise)}
-        row = self._record(self._here, 0.0, 0.0, perf_counter() - started)
-        return Snapshot(variables, chains, state.carried, row[None], self._here.batch.samples)
+        self._here, row = here, self._record(here, 0.0, 0.0, perf_counter() - started)
+        return Snapshot(variables, chains, state.carried, row[None], here.batch.samples)
 
     def step(self, state: Snapshot, end: float, longest: float, is_fixed: bool) -> Snapshot | None:
         """One accepted step, or None if every try met NaN or Inf."""
@@ -92,7 +92,7 @@ class Integration(SampledJob):
     def _heun(
         self, here: Point, first: Vector, time: float, dt: float, seed: tuple[int, ...]
     ) -> tuple[Tree, Vector, float]:
-        """The variables after a step, the velocity at its end, and its distance from Euler's step."""
+        """The variables and the velocity at a step's end, and its distance from Euler's step."""
         velocities, with_params = [first], partial(sized_jit(_with_params, 0), here.variables)
 
         def velocity(_: Any, packed: Vector, stage: int) -> Vector:
@@ -109,7 +109,8 @@ class Integration(SampledJob):
 
     def _velocity(self, point: Point) -> Vector:
         """dθ/dt is minus half of SR's update for the local values i·E_loc. NaN if that failed."""
-        batch = point.batch._replace(energies=1j * point.batch.energies)  # type: ignore[operator]
+        energies: Any = point.batch.energies
+        batch = point.batch._replace(energies=1j * energies)
         zeros = trees.zeros_placed_like(point.variables["params"])
         found = self._solver(point.variables, batch, zeros, self._hyper)
         factor = math.nan if found.status == Status.NONFINITE else -0.5

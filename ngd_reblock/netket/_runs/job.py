@@ -25,7 +25,9 @@ class Snapshot(NamedTuple):
 
 
 class SampledJob(Job[Snapshot]):
-    leeway = checkpoints.LEEWAY.with_extra("['history']", "['probed']")
+    leeway = checkpoints.LEEWAY.with_extra("['history']", "['probed']")._replace(
+        retyped=lambda path: path == "['probed']" or checkpoints.LEEWAY.retyped(path)
+    )
 
     def __init__(self, walkers: Sequence[Walkers]) -> None:
         self.walkers = walkers

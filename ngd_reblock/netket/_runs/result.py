@@ -108,7 +108,7 @@ class GroundState:
 
 
 def final_batches(steps: int) -> int:
-    """The final measurement takes a tenth of the samples that trained, and enough for error bars."""
+    """A tenth as many batches as trained, and at least enough for an error bar."""
     return max(steps // 10, FEWEST_FINAL_BATCHES)
 
 

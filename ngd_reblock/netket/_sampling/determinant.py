@@ -86,7 +86,7 @@ class LocalMatrices(NamedTuple):
 
 
 class Levels:
-    """The objective of `excited_states`. Each state's walkers give one configuration of a sample."""
+    """The objective of `excited_states`. Each state's walkers give one row of Ψ."""
 
     def __init__(
         self, operator: Any, vstates: Sequence[Any], mode: str | None, mixed: bool | None
@@ -124,7 +124,7 @@ class Levels:
     def blurred(
         self, variables: Tree, seed: tuple[int, ...], networks: Any = None
     ) -> tuple[Batch, LocalMatrices]:
-        """The rows are interchangeable, so blurring the first is as good as blurring a random one."""
+        """Rows are interchangeable, so blurring the first is as good as blurring a random one."""
         first, *others = (own.state.sampler_state.σ[:, None] for own in self.walkers)
         first, chance, _ = blurring.moved(self.operator, first, blurring.Blur(blurring.SHARE, seed))
         samples = jnp.concatenate([first, *others], axis=-1)

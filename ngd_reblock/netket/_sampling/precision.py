@@ -146,7 +146,7 @@ class MixedReader:
 
 
 def wants_float32(log_psi: LogPsi, vstate: Any, wanted: bool | None) -> bool:
-    """`wanted` is the user's `mixed_precision`. With None, the model must be large enough to gain."""
+    """`wanted` is the user's `mixed_precision`. With None, only a large model gains."""
     if wanted is not None:
         return wanted
     one = jax.ShapeDtypeStruct((1, vstate.hilbert.size), vstate.sampler.dtype)
