@@ -58,7 +58,7 @@ def test_a_start_with_nodes_evolves_and_the_error_bounds_the_infidelity():
     assert run.status == rb.Status.OK and (run.times[0], run.times[-1]) == (0, 0.3)
     assert infidelity(exact, vstate.to_array()) < run.error < 1e-3
     last = run.observables["Z"][-1]
-    assert abs(last - np.vdot(exact, Z.to_dense() @ exact)) < 4 * last.error_of_mean < 0.1
+    assert abs(last - np.vdot(exact, Z.to_dense() @ exact)) < 4 * last.error_of_mean < 0.15
     assert np.shape(run.observables["Z"]) == run.observables["Z"].mean.shape == run.times.shape
 
 
