@@ -151,9 +151,11 @@ class Levels:
         chunked, states = Chunked(networks, self._chunk_size), [own.state for own in self.walkers]
         for row, state in enumerate(states):
             others = [other.sampler_state.σ for other in states[:row] + states[row + 1 :]]
-            compiled = sized_jit(_moved_row, len(others[0]) * networks.size, static=1)
+            compiled = sized_jit(_given_rows, len(others[0]) * networks.size, static=1)
+            given = compiled(chunked, variables, others) | {"networks": variables}
             sampler = state.sampler.replace(chunk_size=None)  # Ours makes the chunks.
-            state.sampler_state = compiled(chunked, sampler, variables, state.sampler_state, others)
+            chains = sampler.reset(_OneRow(chunked), given, state.sampler_state)
+            state.sampler_state = sampler.sample(_OneRow(chunked), given, state=chains)[1]
 
 
 @dataclass(frozen=True)
@@ -169,7 +171,7 @@ class _OneRow:
         return jnp.log(jnp.abs(sums)) + highest[:, 0]
 
 
-def _moved_row(networks: Chunked, sampler: Any, variables: Tree, chains: Any, others: list) -> Any:
+def _given_rows(networks: Chunked, variables: Tree, others: list) -> dict[str, jax.Array]:
     def cofactors(logs: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         # Up to a factor they are the null vector of the other rows, which exists for any rows.
         rows, columns = _scales(logs)
@@ -179,8 +181,7 @@ def _moved_row(networks: Chunked, sampler: Any, variables: Tree, chains: Any, ot
     resting = jnp.stack(others, axis=1)
     logs = networks(variables, jax.lax.collapse(resting, 0, 2)).reshape(*resting.shape[:2], -1)
     found = Devices.holding(resting).run(cofactors, logs, None, keep=True)
-    own, machine = dict(zip(("cofactors", "scales"), found), networks=variables), _OneRow(networks)
-    return sampler.sample(machine, own, state=sampler.reset(machine, own, chains))[1]
+    return dict(zip(("cofactors", "scales"), found))
 
 
 def _highest(logs: jax.Array, axis: int) -> jax.Array:
