@@ -45,6 +45,11 @@ PEERS = {
     "VMC_SR, dense kernel, one at a time": dict(on_the_fly=False, chunk_size_bwd=1),
 }
 FLY, KERNEL, ONE_BY_ONE = PEERS
+# NetKet's conjugate gradients, at our default tolerance.
+ITERATIVE = {
+    "SR with CG, on the fly": nk.optimizer.qgt.QGTOnTheFly,
+    "SR with CG, dense Jacobian": partial(nk.optimizer.qgt.QGTJacobianDense, chunk_size=32),
+}
 DRIVER, PRECONDITIONER = "VMC_ReBlocK", "VMC + ReBlocK"
 SINGLE = ", all in float32"  # After a peer's name: with JAX's 64-bit mode off.
 PARTS = ("Sampling", "Local energies", "Solve")
@@ -61,6 +66,7 @@ CASES = {
     "transformer": Case(Transformer(), 1024, (FLY, FLY + SINGLE, RELEASE, DRIVER)),
     "resnet": Case(ResNet(), 1024, (ONE_BY_ONE, ONE_BY_ONE + SINGLE, RELEASE, DRIVER)),
     "small_batch": Case(Transformer(), 256, (FLY, KERNEL, RELEASE, DRIVER)),
+    "iterative": Case(Transformer(), 1024, (*ITERATIVE, DRIVER)),
     "narrow": Case(ResNet(6, 4, 16), 1024, (ONE_BY_ONE, RELEASE, DRIVER)),
     "4096": Case(Transformer(), 4096, (FLY, RELEASE, DRIVER)),
     "16384": Case(Transformer(), 16384, (DRIVER,)),
@@ -85,6 +91,10 @@ def make_driver(name, model, samples, seed=0, sign_rule=False, rate=RATE, **chan
         return nk.driver.VMC(cached(H), **arguments, preconditioner=ReBlocK(H, **SETTINGS))
     at_netkets_best(state)
     with quietly():
+        if name in ITERATIVE:
+            solver = partial(jax.scipy.sparse.linalg.cg, tol=1e-2)
+            sr = nk.optimizer.SR(ITERATIVE[name], solver, diag_shift=SETTINGS["diag_shift"])
+            return nk.driver.VMC(H, **arguments, preconditioner=sr)
         return nk.driver.VMC_SR(H, **arguments, use_ntk=True, **PEERS[name], **SETTINGS | changes)
 
 
@@ -142,7 +152,7 @@ def step():
 
 
 def describe():
-    if not hasattr(driver, "preconditioner"):
+    if not hasattr(getattr(driver, "preconditioner", None), "plan"):
         return harness.peak_memory(), ""
     plan, info = driver.preconditioner.plan, driver.preconditioner.info
     solve = f"{plan.route}, {plan.rows}, {plan.width} columns, {plan.gigabytes} GB"
@@ -191,9 +201,9 @@ def start_for(model):
 
 def compare(options, label, case):
     names = [name for name in case.contenders if options.release or name != RELEASE]
-    names = [name for name in names if not (options.alone and name.startswith("VMC_SR"))]
+    names = [name for name in names if not (options.alone and name.startswith(("VMC_SR", "SR")))]
     found = measure(case, names, start_for(case.model), options.release)
-    best = min((found[name][0].sum() for name in found if name in PEERS), default=math.nan)
+    best = min((found[name][0].sum() for name in found if name in PEERS | ITERATIVE), default=math.nan)
     columns = ("Step, s", *PARTS, "Speed-up", "Peak GB", "Compiling, s", "Plan")
     table = harness.Table(options, f"vmc_large_{label}", "Driver", *columns)
     for name in names:
