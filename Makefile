@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-adapters test-interfaces test-lowest test-h100 lint bench
+.PHONY: demo test test-slow test-adapters test-interfaces test-lowest test-h100 lint docs bench
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python -m examples.vmc.heisenberg
@@ -11,7 +11,7 @@ test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cluster and not slow" $(TESTS)
 
 test-slow: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(TESTS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow --optimised $(TESTS)
 
 test-adapters: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cluster and not slow" \
@@ -38,6 +38,7 @@ test-lowest:
 
 BENCH ?= core.network_step core.speed core.row_budget vmc.step vmc.large vmc.energy vmc.quality \
 	vmc.rates vmc.accuracy vmc.examples vmc.molecules vmc.race vmc.hard \
+	vmc.levels vmc.other_steps vmc.quench \
 	pinn.defaults pinn.hard pinn.correction pinn.inverse pinn.step pinn.peers \
 	pinn.marching pinn.adapter devices startup
 
@@ -48,6 +49,9 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,6 +12,8 @@ from ngd_reblock._status import Status
 from ngd_reblock._tracing.linearize import linearize
 from ngd_reblock._vmc.transform import sr
 
+__version__ = "0.2.0"
+
 __all__ = [
     "FitResult",
     "Kaczmarz",

@@ -92,6 +92,24 @@ def analyse(
 
     The keywords are those of `lstsq`. Enumeration serves "uniform" and "kdpp". The bounds on
     RBK assume rows in general position, and Monte Carlo takes their maximum over its draws.
+
+    Args:
+        A: the matrix.
+        b: the right-hand side.
+        block_size: the number of rows in a block.
+        method: "reblock", "rbk" or "sgd".
+        reg: the regularisation of "reblock".
+        step_size: the step size of "sgd".
+        sampler: how the rows are drawn.
+        draws: the number of blocks to sample. None enumerates all of them.
+        key: a JAX random key, which `draws` needs.
+
+    Returns:
+        The limit of the iteration, its rate and its variance, with the paper's bounds on them.
+
+    Examples:
+        >>> bool(0 < rb.theory.analyse(A, b, block_size=2).rate <= 1)
+        True
     """
     source = matrix_source(A, b)
     if not isinstance(source, DeviceMatrix):

@@ -1,10 +1,14 @@
 """The docs' code, the examples and the package's layering."""
 
 import ast
+import doctest
+import inspect
+import pkgutil
 import re
 import runpy
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -17,8 +21,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
+    if "```python" in page.read_text() and not page.name.startswith("api-")
 ]
+REFERENCES = sorted(ROOT.glob("docs/api-*.md"))
 LAYERS = [
     {"_machine"},
     {"_rows", "_storage"},
@@ -30,11 +35,23 @@ LAYERS = [
     {"netket", "deepxde"},
 ]
 TIMED = r"× cpu.*Speed-up.*\) \| \d+\.\d \|"
+# The examples that train within seconds, with the steps to take and the error to stay below.
+ACCURACY = {
+    "pinn.heat": (100, 1e-4),
+    "pinn.inverse": (100, 1e-4),
+    "pinn.poisson": (100, 1e-4),
+    "pinn.predator_and_prey": (300, 1e-4),
+    "vmc.gap": (100, 2e-2),
+    "vmc.harmonic_trap": (60, 1e-2),
+    "vmc.heisenberg": (40, 1e-2),
+    "vmc.pretraining": (60, 1e-3),
+    "vmc.quench": (30, 1e-2),
+}
 SIZES = {
     "vmc.transformer": ["--samples", 16],
     "vmc.heisenberg_6x6": ["--samples", 256],
     "vmc.j1j2_6x6": ["--samples", 256],
-    "pinn.predator_and_prey": ["--steps", 300, "--end", 1],  # No window passes in two steps.
+    "pinn.predator_and_prey": ["--end", 1],
 }
 
 
@@ -48,6 +65,21 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
         subprocess.run([sys.executable, script], check=True)
     else:
         assert runpy.run_path(str(script))
+
+
+def documented(page):
+    return [pkgutil.resolve_name(name) for name in re.findall(r"^::: (.*)", page.read_text(), re.M)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", REFERENCES, ids=lambda page: page.name)
+def test_the_examples_in_the_docstrings_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, runner = {}, doctest.DocTestRunner(verbose=False)
+    exec(re.search(r"```python\n(.*?)```", page.read_text(), re.S)[1], names)
+    for value in documented(page):
+        runner.run(doctest.DocTestParser().get_doctest(value.__doc__, names, str(value), "", 0))
+    assert runner.tries and not runner.failures
 
 
 def run_example(module, arguments, monkeypatch, capsys):
@@ -67,9 +99,11 @@ def run_example(module, arguments, monkeypatch, capsys):
     ],
 )
 def test_examples_print_an_error_and_save_a_plot(module, tmp_path, monkeypatch, capsys):
-    arguments = ["--steps", 2, "--output", tmp_path, *SIZES.get(module, [])]
+    steps, limit = ACCURACY.get(module, (2, float("inf")))
+    arguments = ["--steps", steps, "--output", tmp_path, *SIZES.get(module, [])]
     printed = run_example(module, arguments, monkeypatch, capsys)
-    assert re.search(r"error.*\d\.\d\de[-+]\d\d", printed)
+    errors = re.findall(r"error.*?(\d\.\d\de[-+]\d\d)", printed)
+    assert errors and float(errors[-1]) < limit
     assert len(list(tmp_path.glob("*.png"))) == 1
 
 
@@ -166,8 +200,20 @@ def test_the_tests_mirror_the_folders():
     assert folders("tests") == folders("ngd_reblock")
 
 
-def test_every_public_name_is_in_the_api_page():
-    page = (ROOT / "docs" / "api.md").read_text()
+def test_every_public_name_is_in_the_reference_and_every_function_is_fully_described():
+    index = (ROOT / "docs" / "api.md").read_text()
+    described = [value for page in REFERENCES for value in documented(page)]
     modules = (rb, rb.sources, rb.samplers, rb.theory, rb.checkpoint)
-    modules += (ngd_reblock.netket, ngd_reblock.deepxde)
-    assert [name for module in modules for name in module.__all__ if f"`{name}" not in page] == []
+    for module in (*modules, ngd_reblock.netket, ngd_reblock.deepxde):
+        for name in module.__all__:
+            value = getattr(module, name)
+            assert f"`{name}`" in index and (value in described or inspect.ismodule(value)), name
+            if inspect.isfunction(value):
+                signature = inspect.signature(value)
+                needed = [f"{argument}: " for argument in signature.parameters] + [">>> "]
+                needed += ["Returns:"] * (signature.return_annotation is not None)
+                assert [text for text in needed if text not in value.__doc__] == [], name
+
+
+def test_the_version_is_the_installed_one():
+    assert rb.__version__ == version("ngd_reblock")

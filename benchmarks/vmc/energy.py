@@ -117,7 +117,8 @@ def choose_contenders(options, name, error):
 def time_to_energy(options, name, axis):
     target, error = CASES[name].target, error_function(CASES[name].build(0)[0])
     contenders = choose_contenders(options, name, error)
-    runs = list(zip(*(race(contenders, seed, error, target) for seed in harness.seeds(options))))
+    seeds = range(options.seeds if options.full else 1)
+    runs = list(zip(*(race(contenders, seed, error, target) for seed in seeds)))
     ends = np.array([[t[-1] if e[-1] <= target else math.inf for t, e in row] for row in runs])
     record = ends[[driver not in OURS for driver, _ in contenders]].min(axis=0)
 
@@ -140,7 +141,7 @@ def time_to_energy(options, name, axis):
 
 def main():
     names = [name for name, case in CASES.items() if case.target and name != "quick"]
-    options = harness.start(__doc__, names, favourites=False, release="")
+    options = harness.start(__doc__, names, favourites=False, seeds=3, release="")
     for name in options.only if options.full else ["quick"]:
         figure, axis = plt.subplots(figsize=(6, 3.6))
         time_to_energy(options, name, axis)

@@ -203,7 +203,9 @@ def compare(options, label, case):
     names = [name for name in case.contenders if options.release or name != RELEASE]
     names = [name for name in names if not (options.alone and name.startswith(("VMC_SR", "SR")))]
     found = measure(case, names, start_for(case.model), options.release)
-    best = min((found[name][0].sum() for name in found if name in PEERS | ITERATIVE), default=math.nan)
+    best = min(
+        (found[name][0].sum() for name in found if name in PEERS | ITERATIVE), default=math.nan
+    )
     columns = ("Step, s", *PARTS, "Speed-up", "Peak GB", "Compiling, s", "Plan")
     table = harness.Table(options, f"vmc_large_{label}", "Driver", *columns)
     for name in names:

@@ -1,4 +1,4 @@
-"""A transformer with 154,980 parameters on the 6×6 J1-J2 model. Its Jacobian is never held."""
+"""A transformer with 154,980 parameters on the 6×6 J1-J2 model."""
 
 import netket as nk
 

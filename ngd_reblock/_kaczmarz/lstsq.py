@@ -72,6 +72,14 @@ def solve(
             quarter and a half, whenever the run ends). None returns the last iterate.
         tol: stop once averages over successive windows agree to this relative distance.
         progress: show a progress bar. Not under `jax.jit`.
+
+    Returns:
+        The solution `x`, with a status.
+
+    Examples:
+        >>> found = rb.solve(rb.sources.matrix(A, b), key=key, block_size=4, steps=100)
+        >>> bool(jnp.allclose(found.x, 1))
+        True
     """
     steps = step_budget(steps, tol, least=1)
     if isinstance(burn_in, str):
@@ -102,10 +110,26 @@ def solve(
 def lstsq(
     A: Any, b: Any, *, key: jax.Array, block_size: int, steps: int, **options: Any
 ) -> Solution:
-    """`solve` for A x ≈ b, with the same keywords.
+    """Solve A x ≈ b in the least-squares sense, from a few rows at a time.
 
-    `A` is an array, a nested list, an `np.memmap` or a SciPy CSR matrix; the last two are read
-    from the host a block at a time. A column vector `b` gives a column vector `x`.
+    Args:
+        A: an array, a nested list, an `np.memmap` or a SciPy CSR matrix. The last two stay on the
+            host, and are read a block at a time.
+        b: the right-hand side. A column vector gives a column vector `x`.
+        key: a JAX random key.
+        block_size: the number of rows in each step.
+        steps: the number of steps.
+        **options: the other keywords of `solve`.
+
+    Returns:
+        The solution `x`, with a status.
+
+    Raises:
+        ValueError: if the shapes of `A` and `b` do not match.
+
+    Examples:
+        >>> bool(jnp.allclose(rb.lstsq(A, b, key=key, block_size=4, steps=100).x, 1))
+        True
     """
     source = matrix_source(A, b)
     solution = solve(source, key=key, block_size=block_size, steps=steps, **options)

@@ -84,7 +84,7 @@ class Estimator:
         ) from errors[0]
 
     def __call__(self, run: Progress, key: jax.Array, readings: tuple[int, ...] = ()) -> Estimate:
-        """For the run's best parameters. The step keeps the fit to the readings as it is."""
+        """For the run's best parameters. The step keeps the fit to the data as it is."""
         steps, columns = self.try_steps(run, key, readings), self._trainer.columns
         if not np.isfinite(steps.remaining + steps.errors).any():
             return Estimate(math.nan, math.nan, math.nan, {})

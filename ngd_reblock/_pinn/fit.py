@@ -40,7 +40,7 @@ class FitResult:
         status: `OK`; `NOT_CONVERGED` if `tol` was missed or the fit is not to be trusted, which
             a warning then explains; `NONFINITE` if NaN or Inf ended the run.
         stopped_by: "steps", "tol", "stall", "callback" or "failure".
-        steps: steps taken, with those before a resume.
+        steps: steps taken, including those before a resume.
         history: arrays with an entry for each check, under "step", "loss", "held_out_loss",
             "damping", "step_size", and "loss/" followed by each term's name.
         last_params: the parameters after the last step.
@@ -53,8 +53,8 @@ class FitResult:
         solution: `solution(point)` is that network, with a correction of its error if that lowered
             the held-out residual. It works under `jit`, `vmap` and `grad`.
         uncertainty: with `noise`, the constants' standard errors, shaped like `params`. A network's
-            leaves have None, and a constant that the readings do not determine has infinity.
-        chi_squared: with `noise`, the sum of the readings' (r/σ)², for each degree of freedom.
+            leaves have None, and a constant that the data do not determine has infinity.
+        chi_squared: with `noise`, the sum of (r/σ)² over the data, per degree of freedom.
     """
 
     params: Tree
@@ -105,12 +105,12 @@ def fit(
     Args:
         residual_fn: `residual_fn(params, point)` gives one point's residual. Or a dict of them.
         params: any pytree, such as linen's variables or an nnx or equinox module.
-        key: sets all that is random.
-        steps: the most steps, with those before a resume.
+        key: a JAX random key, from which all points are drawn.
+        steps: the largest number of steps, including those before a resume.
         draw: `draw(key)` gives a fresh batch. One that cannot work under `jax.jit`, such as
             NumPy's, is called up to 265 times at the start, and its batches are used again.
         batch: fixed points, in place of `draw`. A tenth of each term of 50 or more is held out.
-        held_out: the points to judge by, in place of that tenth or of eight more drawn batches.
+        held_out: points on which to judge the fit. None uses that tenth, or eight drawn batches.
         hard_points: whether to use `resample`, or the names of the terms to use it on.
         tol: stop when the held-out loss is this low.
         patience: stop when this many steps have not lowered the held-out loss by a tenth.
@@ -122,10 +122,21 @@ def fit(
         progress: show a progress bar.
         solution: your network, as `solution(params, point)`, for a point of the term that has the
             most. With it the result has an estimate of the error, and a corrected solution.
-        noise: the terms that are noisy readings, each with its standard deviation: a number, or one
-            for each reading. The other terms are then constraints, and the result has the
+        noise: the terms that are noisy data, each with its standard deviation: a number, or one
+            for each data point. The other terms are then constraints, and the result has the
             constants' standard errors and χ².
         **settings: for `reblock`. Here `weights` is "auto" unless it is given.
+
+    Returns:
+        The best parameters, a status, the history, and any estimate of the error.
+
+    Raises:
+        CheckpointError: if `checkpoint` cannot be written, or belongs to another problem.
+
+    Examples:
+        >>> result = rb.fit(terms, params, draw=draw, key=key, steps=100, solution=u)
+        >>> round(float(result.solution(1.0)), 4)
+        0.3679
     """
     checks.count("steps", steps)
     checks.count("check_every", check_every)
@@ -137,7 +148,7 @@ def fit(
     if noisy:
         readings = Readings.of(sigmas, residual_fn, points, step_key)
         settings = readings.settings(settings, is_lone=callable(residual_fn))
-        if hard_points is True:  # The hard points of readings are their outliers.
+        if hard_points is True:  # The hard points of data are their outliers.
             hard_points = [name for i, name in enumerate(readings.names) if i not in noisy]
     trainer = Trainer(residual_fn, params, points, hard_points, settings)
     domain = callback.domain if isinstance(callback, Host) else None

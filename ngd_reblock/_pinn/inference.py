@@ -1,4 +1,4 @@
-"""The constants' standard errors and χ², for a fit to noisy readings.
+"""The constants' standard errors and χ², for a fit to noisy data.
 
 The readings' rows are divided by σ, and the other terms keep their far larger training weights.
 The diagonal of (JᵀJ)⁻¹ then has the variances, with the network free to follow each constant.
@@ -41,7 +41,7 @@ class _Entries(NamedTuple):
     variance: np.ndarray
     from_noise: np.ndarray  # The part of it that the noise causes. The rest is the terms' slack.
     shift: np.ndarray  # What a further Gauss-Newton step would add.
-    in_readings: np.ndarray  # Whether the readings' residuals depend on the entry.
+    in_readings: np.ndarray  # Whether the data's residuals depend on the entry.
     in_constraints: np.ndarray
 
 
@@ -63,7 +63,7 @@ def infer(trainer: Trainer, run: Progress, readings: Readings, key: jax.Array) -
         for index in np.ndindex(value.shape):
             name = f"params{path}{list(index) or ''}"
             remark = (
-                ", which the readings cannot tell from zero" if (is_vague & ~is_free)[index] else ""
+                ", which the data cannot tell from zero" if (is_vague & ~is_free)[index] else ""
             )
             report.append(f"  {name} = {value[index]:.6g} ± {bars[position][index]:.2g}{remark}")
             free += [name] if is_free[index] else []
@@ -74,19 +74,19 @@ def infer(trainer: Trainer, run: Progress, readings: Readings, key: jax.Array) -
     fault = None
     if free:
         fault = (
-            f"The readings do not determine {', '.join(free)}: other values fit them as well. Add "
-            "readings that depend on it, or freeze a constant that it trades off with, by mask=."
+            f"The data do not determine {', '.join(free)}: other values fit them as well. Add "
+            "data that depend on it, or freeze a constant that it trades off with, by mask=."
         )
     elif chi_squared > _HIGH_CHI_SQUARED and chdtrc(freedom, squares) < _BY_CHANCE:
         fault = (
-            f"The model does not explain the readings: χ² is {chi_squared:.3g} for each degree of "
+            f"The model does not explain the data: χ² is {chi_squared:.3g} for each degree of "
             "freedom, and should be near 1. The equations may lack a term, the noise may be larger "
             "than noise= says, or the fit may need more steps or better first guesses."
         )
     elif unsettled:
         fault = (
             f"{', '.join(unsettled)} is more than a standard error from its best value. Take more "
-            "steps, and put all the readings in every batch."
+            "steps, and put all the data in every batch."
         )
     uncertainty = jax.tree.unflatten(trainer.columns.structure, bars)
     return Inference(uncertainty, float(chi_squared), report, fault)
@@ -95,7 +95,7 @@ def infer(trainer: Trainer, run: Progress, readings: Readings, key: jax.Array) -
 def _linear_model(
     trainer: Trainer, run: Progress, readings: Readings, key: jax.Array
 ) -> tuple[_Entries, float, int]:
-    """Also the sum of the readings' (r/σ)², and their number."""
+    """Also the sum of (r/σ)² over the data points, and their number."""
     rows, weights = DenseRows(trainer), trainer.weights(run)
     position, precisions = next(iter(readings.precisions.items()))
     weights = weights * precisions.sum() / weights[position]
@@ -107,7 +107,7 @@ def _linear_model(
     constraints = rows.blocks(run.best, fresh, weights * ~is_read)
     slack = qr.triangle_of(() if is_read.all() else constraints, rows.width)
     triangle = qr.triangle_of(chain([slack], measured()), rows.width)
-    # Far below what the readings determine, and far enough above rounding to solve with.
+    # Far below what the data determine, and far enough above rounding to solve with.
     (triangle,) = qr.damped(triangle, np.array([rows.precision ** (2 / 3)]))
 
     specs = trainer.columns.specs

@@ -84,14 +84,23 @@ def march(
             called "start" holds at the first time only, and has all the initial conditions.
         span: the first time and the last.
         draw: `draw(key)` gives a dict with points for each equation, with times from 0 to 1.
-        key: sets all that is random.
+        key: a JAX random key, from which all points are drawn.
         order: the highest derivative in time. The windows are joined in all lower ones.
         steps: the most steps in one try of a window.
         tol: the relative error that each window aims at. A larger one is accepted, with a warning,
             where shorter windows do no better.
         checkpoint: a folder to save in after each window. If it has one, the run goes on from it.
         progress: show a progress bar.
-        **settings: for `reblock`, as in `fit`, but for `point_weights`.
+        **settings: for `reblock`, as in `fit`, except `point_weights`.
+
+    Returns:
+        The solution as a function of true time, the windows with their errors, and a status.
+
+    Examples:
+        >>> decay = {"ode": lambda u, t: jax.grad(u)(t) + u(t), "start": lambda u, t: u(t) - 1}
+        >>> result = rb.march(u, params, decay, span=(0, 2), draw=draw, key=key, progress=False)
+        >>> round(float(result.solution(2.0)), 4)
+        0.1353
     """
     first, last = _checked(equations, span, settings)
     checks.count("order", order)

@@ -1,4 +1,4 @@
-"""Terms that `fit` is told are noisy readings, and the weights that their noise gives them."""
+"""Terms that `fit` is told are noisy data, and the weights that their noise gives them."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -13,7 +13,7 @@ from ngd_reblock._storage.leaves import to_host
 from ngd_reblock._tracing.terms import ResidualFns
 from ngd_reblock._trees import Tree
 
-_BATCHES_SEARCHED = 64  # For all the readings, where each batch has only some of them.
+_BATCHES_SEARCHED = 64  # For all the data points, where each batch has only some of them.
 
 
 def term_names(residual_fn: ResidualFns) -> list[str]:
@@ -35,7 +35,7 @@ def deviations(noise: Any, residual_fn: ResidualFns) -> dict[int, np.ndarray]:
         is_real = sigma.dtype.kind in "fiu" and sigma.ndim <= 1
         if not is_real or not np.all((sigma > 0) & (sigma < np.inf)):
             raise ValueError(
-                f"noise[{names[position]!r}] must be a positive number, or one for each reading, "
+                f"noise[{names[position]!r}] must be a positive number, or one for each point, "
                 f"but is {sigma!r}. Outputs that differ in their noise need a term each."
             )
     return {position: sigma.astype(float) for position, sigma in found.items()}
@@ -43,8 +43,8 @@ def deviations(noise: Any, residual_fn: ResidualFns) -> dict[int, np.ndarray]:
 
 class Readings(NamedTuple):
     names: list[str]  # Of all terms.
-    precisions: dict[int, np.ndarray]  # 1/σ² of each reading, by the term's position.
-    batch: Tree  # It has every reading once, and is on the host.
+    precisions: dict[int, np.ndarray]  # 1/σ² of each data point, by the term's position.
+    batch: Tree  # It has every data point once, and is on the host.
 
     @classmethod
     def of(
@@ -65,14 +65,14 @@ class Readings(NamedTuple):
             if sigma.ndim and (len(sigma) != count or unseen[position]):
                 raise ValueError(
                     f"noise[{name!r}] has {len(sigma)} entries, so every batch, and held_out, must "
-                    f"have those same readings in that order. They have {count} readings, or "
+                    f"have those same data points in that order. They have {count} points, or "
                     "differ from each other. Otherwise divide the residual by σ, and pass 1."
                 )
             precisions[position] = np.broadcast_to(sigma**-2, count)
         return cls(names, precisions, batch[names[0]] if callable(residual_fn) else batch)
 
     def settings(self, given: dict[str, Any], is_lone: bool) -> dict[str, Any]:
-        """`reblock`'s keywords, with the weights of the readings and of their terms."""
+        """`reblock`'s keywords, with the weights of the data points and of their terms."""
         if not isinstance(given.get("weights", "auto"), str):
             raise ValueError("noise= sets the weights of all terms, so leave out weights=.")
         sums = {position: own.sum() for position, own in self.precisions.items()}

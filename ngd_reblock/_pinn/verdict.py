@@ -71,13 +71,13 @@ def describe(estimate: Estimate | None, has_readings: bool) -> str:
     if np.isnan(estimate.error):
         return "The error cannot be estimated, since the solution or its residual is not finite."
     found = f"The estimated relative error is {estimate.error:.1e}"
-    found += ", apart from what the readings' noise causes" if has_readings else ""
+    found += ", apart from what the noise in the data causes" if has_readings else ""
     if estimate.is_trusted:
         return f"{found}. A correction leaves {estimate.remaining:.1e} of the held-out residual."
     return (
         f"{found}, but this estimate cannot be trusted: the best correction leaves "
         f"{estimate.remaining:.0%} of the held-out residual. The network may be too small to "
-        "represent its own error, or the terms may disagree, as readings do that noise= does not "
+        "represent its own error, or the terms may disagree, as noisy data do if noise= does not "
         "name. The true error can be far larger."
     )
 
@@ -215,7 +215,7 @@ def _is_one_sided(trainer: Trainer, arrays: list, position: int) -> bool:
 
 
 def _holds_readings(trainer: Trainer, arrays: list, term: Term) -> bool:
-    """Whether some entry of a point is simply subtracted, or is an index. Readings may be noisy."""
+    """Whether a term is data: an entry of its points is simply subtracted, or is an index."""
     points = jax.tree.map(lambda x: x[:_PROBED_POINTS], term.points)
     if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(points)):
         return True

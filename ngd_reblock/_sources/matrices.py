@@ -14,7 +14,19 @@ from ngd_reblock._machine.devices import Devices
 
 
 def matrix_source(A: Any, b: Any) -> "DeviceMatrix | HostMatrix":
-    """The rows of A x ≈ b. An `np.memmap` or a SciPy sparse matrix stays on the host."""
+    """The rows of A x ≈ b. An `np.memmap` or a SciPy sparse matrix stays on the host.
+
+    Args:
+        A: an array, a nested list, an `np.memmap` or a SciPy CSR matrix.
+        b: a vector with one entry for each row.
+
+    Returns:
+        A source for `solve` or `Kaczmarz`.
+
+    Examples:
+        >>> rb.sources.matrix(A, b).size
+        12
+    """
     on_host = isinstance(A, np.memmap) or scipy.sparse.issparse(A)
     A, b = A if on_host else _numbers("A", A), _numbers("b", b)
     if len(A.shape) != 2 or 0 in A.shape:

@@ -55,7 +55,18 @@ _STRICT = Leeway()
 
 
 def latest_step(directory: str | Path) -> int | None:
-    """The step of the last complete checkpoint, or None if there is none."""
+    """The step of the last complete checkpoint, or None if there is none.
+
+    Args:
+        directory: a folder of checkpoints. It need not exist.
+
+    Returns:
+        The step, or None.
+
+    Examples:
+        >>> rb.checkpoint.latest_step("unused") is None
+        True
+    """
     return max(_steps(directory), default=None)
 
 

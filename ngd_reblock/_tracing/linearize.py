@@ -148,11 +148,19 @@ def linearize(
             is a dict with the same keys, and the terms follow each other in sorted order.
         params: any pytree. Leaves that are not floating-point are constants.
         batch: a pytree of arrays whose leading axis counts points.
-        dense: factor nothing.
+        dense: write the Jacobian out.
         holomorphic: promise a holomorphic function of complex parameters, and get complex rows.
             Otherwise rows are real: a complex residual gives its real part, then its imaginary
             part, and a complex parameter counts as two real ones.
         chunk_size: differentiate this many points at a time.
+
+    Returns:
+        A block with `residual`, `gram()`, `matvec(x)`, `rmatvec(y)`, `to_dense()` and `leaves`.
+
+    Examples:
+        >>> block = rb.linearize(jnp.dot, jnp.ones(3), A)
+        >>> bool(jnp.allclose(block.gram(), A @ A.T))
+        True
     """
     checks.count("chunk_size", chunk_size, optional=True)
     checks.precision("params", params)

@@ -107,6 +107,18 @@ def sr(
             where that pays, with the answer checked in float64.
         warn: warn of steps that are skipped or undone. None does so on CPUs only, since it takes
             a host callback.
+
+    Returns:
+        An optax transform, whose updates are to be added to the parameters.
+
+    Examples:
+        >>> tx, width = rb.sr(0.1), jnp.array(2.0)
+        >>> x = jax.random.normal(jax.random.key(0), (99,)) / 2
+        >>> batch = dict(samples=x, local_energies=1 - 1.5 * x**2)  # A harmonic oscillator.
+        >>> log_psi = lambda width, x: -width * x**2 / 2
+        >>> update, state = tx.update(None, tx.init(width), width, log_psi=log_psi, **batch)
+        >>> bool(update < 0)  # The exact width is 1.
+        True
     """
     checks.number("learning_rate", learning_rate, optional=True, schedule=True)
     checks.number("diag_shift", diag_shift, optional=True, schedule=True)

@@ -51,7 +51,7 @@ def condition(model: Any, bc: Any, like: Tree) -> ModelTerm:
         return jax.jvp(partial(u, params), (x,), (direction,))[1][bc.component]
 
     def known(values: jax.Array) -> jax.Array:
-        return jax.lax.stop_gradient(values)  # So that they are not taken for noisy readings.
+        return jax.lax.stop_gradient(values)  # So that they are not taken for noisy data.
 
     def pairs(X: np.ndarray) -> list[np.ndarray]:
         return np.split(bc.collocation_points(X), 2)

@@ -38,6 +38,21 @@ def train(model: Any, steps: int = 500, *, progress: bool = True, **options: Any
         progress: show a progress bar.
         **options: for `fit`. The terms are "pde", and then "bc0", "bc1", … in the model's order.
             They are balanced, unless the model has `loss_weights` and no `noise` is given.
+
+    Returns:
+        The result of `fit`.
+
+    Examples:
+        >>> import deepxde as dde  # With DDE_BACKEND=jax.
+        >>> from ngd_reblock.deepxde import train
+        >>> span = dde.geometry.TimeDomain(0, 1)
+        >>> start = dde.icbc.IC(span, lambda t: 1, lambda t, is_initial: is_initial)
+        >>> ode = lambda t, y: dde.grad.jacobian(y, t)[0] + y[0]
+        >>> data = dde.data.PDE(span, ode, start, 32, 2)
+        >>> model = dde.Model(data, dde.nn.FNN([1, 8, 1], "tanh", "Glorot normal"))
+        >>> model.compile("adam", lr=1e-3, verbose=0)
+        >>> train(model, steps=100, progress=False).error < 1e-3
+        True
     """
     _check(model)
     data, seen, callback = model.data, {0: model.params}, options.pop("callback", None)

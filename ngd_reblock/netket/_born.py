@@ -122,6 +122,20 @@ def born_source(
     """A source for `ngd_reblock.solve` whose least-squares solution is the natural gradient.
 
     Each block advances the state's Markov chains, and is centred on its own mean.
+
+    Args:
+        vstate: an `MCState`.
+        operator: the Hamiltonian.
+        mode: as in `ReBlocK`.
+        holomorphic: as in `ReBlocK`.
+
+    Returns:
+        A source whose solution has the structure of the state's parameters.
+
+    Examples:
+        >>> found = rb.solve(born_source(vstate, H), key=jax.random.key(0), block_size=16, steps=4)
+        >>> jax.tree.structure(found.x) == jax.tree.structure(vstate.parameters)
+        True
     """
     reader = BatchReader(vstate, plain(operator))
     wavefunction = Wavefunction.of(reader.log_psi, vstate, mode, holomorphic)

@@ -32,6 +32,13 @@ def cached(operator: Any, *, mixed_precision: bool | None = None) -> Any:
         operator: a NetKet operator.
         mixed_precision: whether the local energies behind a gradient come from the model in
             float32, with a check. None does so for a large model. `expect` never does.
+
+    Returns:
+        An operator with the same matrix elements.
+
+    Examples:
+        >>> options = dict(variational_state=vstate, preconditioner=ReBlocK())
+        >>> _ = nk.driver.VMC(cached(H), optax.sgd(0.01), **options).run(2, show_progress=False)
     """
     if not isinstance(operator, nk.operator.AbstractOperator):
         raise TypeError(f"cached needs a NetKet operator, not {operator!r}.")

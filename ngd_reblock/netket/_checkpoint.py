@@ -1,4 +1,4 @@
-"""Checkpoints of a whole NetKet run, with the warm start that NetKet's own would drop."""
+"""Checkpoints of a whole NetKet run, with the momentum that NetKet's own would drop."""
 
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,21 @@ from ngd_reblock.netket._wavefunction import same_arrays
 def save(directory: str | Path, driver: Any, *, keep: int | None = 3) -> None:
     """Save a `VMC_ReBlocK`, or an `nk.driver.VMC` with `ReBlocK`, after its last whole step.
 
-    It holds the variables, the Markov chains and their key, the optimiser's state and the warm
-    start. Settings such as `n_samples` and `diag_shift` come from your script.
+    It holds the variables, the Markov chains and their key, the optimiser's state and the
+    momentum. Settings such as `n_samples` and `diag_shift` come from your script.
+
+    Args:
+        directory: a folder, or the URL of a bucket as a string.
+        driver: the driver to save.
+        keep: how many checkpoints to keep. None keeps all.
+
+    Raises:
+        CheckpointError: if the folder has this step, a later one, or another model's checkpoint.
+
+    Examples:
+        >>> driver = VMC_ReBlocK(H, optax.sgd(0.01), variational_state=vstate)
+        >>> _ = driver.run(2, show_progress=False)
+        >>> save("run", driver)
     """
     contents = _before_this_step(driver) if _is_within_a_step(driver) else contents_of(driver)
     storage.write(directory, contents, _steps_taken(driver), keep, _ANY_RUN)
@@ -30,6 +43,22 @@ def restore(directory: str | Path, driver: Any, *, step: int | None = None) -> N
 
     The checkpoint may be `ground_state`'s. If the number of chains has changed, the saved
     chains are repeated or cut to fit.
+
+    Args:
+        directory: where the checkpoint was saved.
+        driver: a driver with the same model and the same kind of optimizer.
+        step: which checkpoint to open. None is the latest.
+
+    Raises:
+        CheckpointError: if the checkpoint is missing or damaged, or belongs to another model.
+
+    Examples:
+        After the example of `save`:
+
+        >>> driver = VMC_ReBlocK(H, optax.sgd(0.01), variational_state=vstate)
+        >>> restore("run", driver)
+        >>> driver.step_count
+        2
     """
     contents, driver._step_count = storage.read(directory, contents_of(driver), step, _ANY_RUN)
     load(driver, contents)
@@ -122,7 +151,7 @@ def load(driver: Any, contents: dict[str, Any]) -> None:
 
 
 def _is_within_a_step(driver: Any) -> bool:
-    """Whether the chains and the warm start have moved on, but the parameters have not."""
+    """Whether the chains and the momentum have moved on, but the parameters have not."""
     start = _reblock(driver).step_start
     return (
         start is not None

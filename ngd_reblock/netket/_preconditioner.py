@@ -65,7 +65,7 @@ class StepStart(NamedTuple):
 
 
 class ReBlocK:
-    """Stochastic reconfiguration for `preconditioner=`, without building the Jacobian.
+    """Stochastic reconfiguration for `preconditioner=` in NetKet's drivers.
 
     Each call solves (S + diag_shift)·x = gradient + diag_shift·momentum·x_previous. That is SR
     with no momentum, and SPRING with it.
@@ -77,14 +77,14 @@ class ReBlocK:
         diag_shift: a number or a schedule.
         momentum: a number in [0, 1) or a schedule.
         max_norm: clip the update to this length; a number or a schedule. SPRING's norm
-            constraint C at learning rate η is √C / η. The warm start is not clipped.
+            constraint C at learning rate η is √C / η. The momentum is not clipped.
         block_size: samples in a block. None picks the cheapest route; read it from `plan`.
         passes: the most iterations of the solve. None stops at `rtol`.
         rtol: the relative residual at which they stop.
         mode: "real" (a fixed sign or phase), "complex" or "holomorphic". None infers it.
         holomorphic: NetKet's other spelling of `mode`.
         chunk_size_bwd: samples differentiated at a time. None follows the state's `chunk_size`.
-        dense: factor nothing.
+        dense: write the Jacobian out.
         stream_steps: take this many tail-averaged steps on fresh blocks from the state's Markov
             chains, and hold no batch. `diag_shift` is then the iteration's `reg`, and no ridge.
         sampler: for streaming: "uniform" takes samples as they come, and "pooled_kdpp" the most

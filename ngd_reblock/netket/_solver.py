@@ -29,6 +29,14 @@ def solver(*, rtol: float = 1e-8, block_size: int | None = None, passes: int | N
         block_size: rows in a block. None factors the whole system, unless it is a Jacobian
             with more than 12,000 rows and columns.
         passes: the most iterations.
+
+    Returns:
+        A function with the signature of NetKet's linear solvers.
+
+    Examples:
+        >>> x, info = solver()(2 * jnp.eye(2), jnp.ones(2))
+        >>> x.round(6).tolist(), bool(info["converged"])
+        ([0.5, 0.5], True)
     """
     return _Solver(
         Settings(block_size=block_size, passes=passes, rtol=rtol, accuracy=Accuracy.FULL)

@@ -62,7 +62,7 @@ def test_readings_that_are_drawn_in_parts_count_once_each():
 
     bars = weighted_line(values, np.full(60, 0.1))[1]
     assert fit_line(draw=draw, noise=0.1).uncertainty["slope"] == pytest.approx(bars[0])
-    with pytest.raises(ValueError, match="those same readings"):
+    with pytest.raises(ValueError, match="those same data points"):
         fit_line(draw=draw, noise=np.full(40, 0.1))
 
 
@@ -94,7 +94,7 @@ def test_constants_that_trade_off_are_named():
 
 @pytest.mark.slow
 def test_readings_that_the_equation_cannot_explain_do_not_bend_it():
-    with pytest.warns(RuntimeWarning, match="does not explain the readings"):
+    with pytest.warns(RuntimeWarning, match="does not explain the data"):
         result = decay(lambda p: p["rate"], 1 - XS**2, rate=1.0)
     assert result.chi_squared > 100 and result.error < 1e-3
     found = jax.vmap(result.solution)(XS)

@@ -51,6 +51,8 @@ def solver(route, rows):
     repeats=st.sampled_from([1, 4]),
 )
 @example(seed=0, shift=1e-2, scale=1.0, distance=1.0, repeats=1)
+@example(seed=1, shift=1e-2, scale=1e4, distance=1.0, repeats=4)
+@example(seed=2, shift=1e-5, scale=1.0, distance=1.0, repeats=1)
 def test_an_update_is_right_or_says_that_it_is_not(
     route, rows, seed, shift, scale, distance, repeats
 ):
@@ -77,7 +79,11 @@ def test_an_update_is_right_or_says_that_it_is_not(
     assert norm(x, b) <= (1 + 1e-6) * np.linalg.norm(b), "It is worse than no step."
     if state.status == rb.Status.OK:
         assert norm(x - best) <= 100 * RTOL * np.linalg.norm(b)
-    if (shift, scale, distance) == (1e-2, 1.0, 1.0):
+    # An answer is within reach if the shift is far above the rounding of the route's matrix, and
+    # the model's own terms do not cancel by more than a few digits.
+    eps = np.finfo(np.float32 if route == "folded" else float).eps
+    is_easy = (shift, scale, distance) == (1e-2, 1.0, 1.0)
+    if is_easy or shift > 1e3 * eps * np.sum(A**2) and distance >= 1e-3:
         assert state.status == rb.Status.OK
 
 

@@ -23,6 +23,12 @@ def jinns_hook() -> dict[str, Any]:
 
     The loss keeps its weights and its `derivative_keys`. It needs a network that is evaluated
     point by point, so not a SPINN, and no normalisation term.
+
+    Returns:
+        A dict to pass to `jinns.solve`, together with `optimizer=rb.reblock()`.
+
+    Examples:
+        >>> options = dict(optimizer=rb.reblock(), extra_optax_args_and_kwargs=rb.jinns_hook())
     """
     return {"residual_fn": get_residual_fn, "batch": get_batch}
 

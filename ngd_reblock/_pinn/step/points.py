@@ -48,8 +48,15 @@ def resample(
         draw: `draw(key)` gives a batch. It must work under `jax.jit`.
         batch: the last result, whose hard points may stay. None at the start.
         terms: the names of the terms that get hard points. None is all that `draw` varies. Leave
-            out noisy readings that are drawn at random, since their hard points are the outliers.
+            out noisy data that are drawn at random, since their hard points are the outliers.
         chunk_size: evaluate this many points at a time.
+
+    Returns:
+        A batch with the structure and shapes that `draw` gives.
+
+    Examples:
+        >>> rb.resample(key, terms, params, draw=draw)["ode"].shape
+        (50,)
     """
     return weighted_resample(key, residual_fn, params, draw, batch, terms, chunk_size)[0]
 
@@ -161,7 +168,7 @@ def joined(stacked: Tree) -> Tree:
 
 
 def varies(stacked: Tree) -> jax.Array:
-    """Whether the batches differ. NaN, which may mark a missing reading, equals itself."""
+    """Whether the batches differ. NaN, which may mark a missing value, equals itself."""
     changes = [(x != x[:1]) & (x == x) for x in jax.tree.leaves(stacked)]
     return jnp.any(jnp.array([jnp.any(change) for change in changes]))
 

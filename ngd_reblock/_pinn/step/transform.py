@@ -61,7 +61,7 @@ def reblock(
 
     Args:
         learning_rate: a number or a schedule gives the update −learning_rate·x. None searches.
-        damping: a number or a schedule. None adapts it, and turns down steps that raise the loss.
+        damping: a number or a schedule. None adapts it, and rejects steps that raise the loss.
         momentum: a number in [0, 1) or a schedule.
         block_size: points in a block. None picks the cheapest exact route that fits in memory.
         passes: iterations for a batch that is larger than a block. None stops at `rtol`.
@@ -76,11 +76,22 @@ def reblock(
         sampler: for streaming: "uniform", "pooled_kdpp" or a sampler object.
         seed: for streaming.
         chunk_size: evaluate this many points at a time.
-        dense: factor nothing.
-        warn: warn when steps are skipped or turned down again and again. None does so on CPUs
+        dense: write the Jacobian out.
+        warn: warn when steps are skipped or rejected many times in a row. None does so on CPUs
             only, since it takes a host callback.
         route: "one_block", "parameters", "blocks" or "folded". None picks the cheapest.
         rows: the form of the rows: "stored", "dense", "layers", "rounded" or "recomputed".
+
+    Returns:
+        An optax transform, whose updates are to be added to the parameters.
+
+    Examples:
+        >>> tx = rb.reblock()
+        >>> updates, state = tx.update(
+        ...     None, tx.init(params), params, residual_fn=terms, batch=draw(key)
+        ... )
+        >>> rb.Status(int(state.status)).name
+        'OK'
     """
     checks.number("learning_rate", learning_rate, optional=True, schedule=True)
     checks.number("damping", damping, optional=True, schedule=True)
@@ -112,9 +123,20 @@ def reblock(
 
 
 def scale_by_reblock(**settings: Any) -> optax.GradientTransformationExtraArgs:
-    """The direction x of `reblock` alone, with its keywords but for `learning_rate`.
+    """The direction x of `reblock` alone, without a step size.
 
     Follow it with `optax.scale_by_learning_rate`. Automatic damping assumes a rate near 0.2.
+
+    Args:
+        **settings: the keywords of `reblock`, except `learning_rate`.
+
+    Returns:
+        An optax transform, which must come first in a chain.
+
+    Examples:
+        >>> tx = optax.chain(rb.scale_by_reblock(damping=1e-3), optax.scale_by_learning_rate(0.2))
+        >>> tx.update(None, tx.init(params), params, residual_fn=terms, batch=draw(key))[0].shape
+        (8,)
     """
     if "learning_rate" in settings:
         raise TypeError("scale_by_reblock has no learning_rate. Use reblock, or optax.chain.")

@@ -17,12 +17,12 @@ from ngd_reblock._trees import Tree
 MOST_TERMS = 64  # `init` never sees the terms, so the state has room for this many.
 _MEMORY = 0.9
 _FARTHEST = 10.0  # No step changes the parameters by so much.
-_STIFFENING = 0.9  # The readings' share falls by this factor in each step.
+_STIFFENING = 0.9  # The data's share falls by this factor in each step.
 
 
 @dataclass(frozen=True)
 class Constrained:
-    """As `weights`: balanced terms, of which some are readings and the rest are constraints."""
+    """As `weights`: balanced terms, of which some are data and the rest are constraints."""
 
     readings: tuple[tuple[int, float], ...]  # Each term's position, and its weight among them.
 

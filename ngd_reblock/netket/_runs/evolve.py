@@ -96,9 +96,9 @@ def evolve(
         ValueError: if the network cannot carry a phase, or an operator is on another Hilbert space.
 
     Examples:
-        >>> vstate = nk.vqs.MCState(sampler, nk.models.RBM(param_dtype=complex), n_samples=256)
+        >>> state = nk.vqs.FullSumState(hilbert, nk.models.RBM(param_dtype=complex), seed=0)
         >>> X = nk.operator.spin.sigmax(H.hilbert, 0)
-        >>> run = evolve(H, vstate, time=0.05, dt=0.01, obs={"X": X}, progress=False)
+        >>> run = evolve(H, state, time=0.05, dt=0.01, obs={"X": X}, progress=False)
         >>> len(run.times), run.observables["X"].mean.shape
         (6, (6,))
     """

@@ -45,13 +45,13 @@ def ground_state(
 ) -> GroundState:
     """Minimise the energy with nothing to tune, and leave the parameters in `vstate`.
 
-    Each step takes `vstate.n_samples` samples, one from each of as many lasting walkers, which
-    make short sweeps of the state's own rule. The sampler's settings stay as they were.
+    Each step takes `vstate.n_samples` samples, each from a Markov chain of its own. The chains
+    follow the rule of the state's sampler, whose settings are not changed.
 
     Args:
         hamiltonian: a NetKet operator.
         vstate: an `MCState` or a `FullSumState`.
-        steps: the run's length, with the steps before a resume.
+        steps: the length of the run, including the steps before a resume.
         seconds: its length in time, with compiling. Given both, the sooner one ends it. Measuring
             the final energy takes a tenth to a fifth as long again.
         progress: show a progress bar.
@@ -64,6 +64,17 @@ def ground_state(
         final_samples: samples for the final energy. None is a tenth of those that trained.
         learning_rate: a number or a schedule, in place of the automatic rate.
         **settings: for `VMC_ReBlocK`. `blur=0` gives plain samples of |ψ|² throughout.
+
+    Returns:
+        The energy with its error bar, a lower bound on its variational error, and a status.
+
+    Raises:
+        ValueError: if the Hamiltonian is on another Hilbert space, or the start gives NaN or Inf.
+        CheckpointError: if `checkpoint` cannot be written, or belongs to another problem.
+
+    Examples:
+        >>> round(ground_state(H, vstate, steps=100, progress=False).energy, 2)
+        -5.23
     """
     if steps is None and seconds is None:
         raise ValueError("ground_state needs the run's length: steps=300, or seconds=60.")

@@ -1,4 +1,4 @@
-"""The Hilbert space as a whole: whether walkers keep to it and can cross it, and H's mean on it."""
+"""Whether walkers stay in the Hilbert space and can cross it, and the mean energy over it."""
 
 import math
 from typing import Any
