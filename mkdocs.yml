@@ -34,6 +34,7 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            filters: ["!^_", "!^steered$"]
             separate_signature: true
             merge_init_into_class: true
             docstring_section_style: list

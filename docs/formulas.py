@@ -11,6 +11,9 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>',
 def on_page_content(content, **_):
     def as_mathml(match):
         display = "block" if match[1] == "div" else "inline"
-        return convert(html.unescape(match[2]), display=display)
+        mathml = convert(html.unescape(match[2]), display=display)
+        if "\\" in mathml:
+            raise ValueError(f"latex2mathml does not know a command in {match[2]}")
+        return mathml
 
     return FORMULA.sub(as_mathml, content)

@@ -1,4 +1,6 @@
+import shutil
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -16,6 +18,12 @@ def normal(seed, *shape, dtype=np.float64):
     if np.issubdtype(dtype, np.complexfloating):
         values = values + 1j * generator.normal(size=shape)
     return jnp.asarray(np.asarray(values, dtype))
+
+
+def saved_run(name, tmp_path):
+    """A copy of a checkpoint in format 4, which every later release must open."""
+    sample = Path(__file__).with_name("checkpoints") / "v4" / name
+    return shutil.copytree(sample, tmp_path.with_name(f"{tmp_path.name}-{name}"))
 
 
 def flat(tree):

@@ -9,7 +9,7 @@ import scipy.linalg
 
 import ngd_reblock as rb
 from ngd_reblock.netket import evolve
-from tests.helpers import flat, relative_error
+from tests.helpers import flat, relative_error, saved_run
 from tests.netket.test_fit_state import infidelity
 from tests.states import WARNINGS, rbm
 
@@ -103,6 +103,8 @@ def test_a_resumed_run_is_the_whole_one_and_another_problem_is_refused(tmp_path)
     resumed = evolve(ISING, sampled(seed=1), 2**-5, checkpoint=tmp_path, **options)
     np.testing.assert_array_equal(resumed.observables["Z"], whole.observables["Z"])
     assert resumed.error == whole.error
+    saved = evolve(ISING, sampled(), 0.0, checkpoint=saved_run("evolved", tmp_path), **options)
+    assert saved.times.tolist() == [0, 2**-7, 2**-6]
     with pytest.raises(rb.checkpoint.CheckpointError, match="another problem"):
         evolve(ISING, sampled(), 1.0, checkpoint=tmp_path, **options | {"obs": {"Z": -Z}})
 

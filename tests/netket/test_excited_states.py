@@ -12,7 +12,7 @@ import ngd_reblock as rb
 from ngd_reblock.netket import excited_states
 from ngd_reblock.netket._sampling.determinant import Levels
 from ngd_reblock.netket._sampling.spectrum import are_dependent
-from tests.helpers import flat, normal, relative_error
+from tests.helpers import flat, normal, relative_error, saved_run
 from tests.states import WARNINGS, rbm
 
 pytestmark = WARNINGS
@@ -87,6 +87,10 @@ def test_a_resumed_run_is_the_whole_one_and_another_hamiltonian_is_refused(tmp_p
     resumed = excited_states(ISING, states(3, 4, 5), 4, checkpoint=tmp_path, **options)
     np.testing.assert_array_equal(resumed.history["energy"], whole.history["energy"])
     np.testing.assert_array_equal(resumed.energies, whole.energies)
+    saved = excited_states(
+        ISING, states(0, 1, 2), 1, checkpoint=saved_run("levels", tmp_path), **options
+    )
+    assert saved.steps == 2 and np.isfinite(saved.energies).all()
     other = nk.operator.Ising(SPINS, nk.graph.Chain(4), h=1.4)
     with pytest.raises(rb.checkpoint.CheckpointError, match="another problem"):
         excited_states(other, states(0, 1, 2), 6, checkpoint=tmp_path, **options)

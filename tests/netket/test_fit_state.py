@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import ngd_reblock as rb
 from ngd_reblock.netket import fit_state
 from ngd_reblock.netket._sampling.overlap import infidelity as estimated
-from tests.helpers import flat, normal, relative_error
+from tests.helpers import flat, normal, relative_error, saved_run
 from tests.states import ISING, SPINS, WARNINGS, movement, rbm
 
 pytestmark = WARNINGS
@@ -79,6 +79,10 @@ def test_a_resumed_run_is_the_whole_one_and_another_target_is_refused(tmp_path):
     fit_state(abs(GROUND), sampled(), 2, checkpoint=tmp_path, **options)
     resumed = fit_state(abs(GROUND), sampled(1), 4, checkpoint=tmp_path, **options)
     assert (resumed.infidelity, resumed.steps) == (whole.infidelity, 4)
+    saved = fit_state(
+        abs(GROUND), sampled(), 1, checkpoint=saved_run("fitted", tmp_path), **options
+    )
+    assert saved.steps == 2 and np.isfinite(saved.infidelity)
     with pytest.raises(rb.checkpoint.CheckpointError, match="another problem"):
         fit_state(GROUND**2, sampled(), 6, checkpoint=tmp_path, **options)
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from typing import Any
 
 import netket as nk
@@ -50,7 +51,8 @@ class Walkers:
             chunk_size=chunk_size,
             reset_chains=True,
         )
-        self.state.sampler = own
+        with warnings.catch_warnings(action="ignore"):  # NetKet says that it rounds n_samples.
+            self.state.sampler = own
         object.__setattr__(own, "reset_chains", False)
         self.state.chain_length, self.state.n_discard_per_chain = 1, 0
         place_chains(self.state, vstate.sampler_state.σ)  # The user may have placed them.
