@@ -32,7 +32,7 @@ def check_state(name: str, vstate: Any, hilbert: Any = None) -> Any:
 def check_trainable(name: str, vstate: Any, hilbert: Any = None) -> Any:
     hilbert = check_state(name, vstate, hilbert)
     if not is_finite(vstate.parameters):
-        raise ValueError(f"The parameters of {name} hold NaN or Inf. Initialise them again.")
+        raise ValueError(f"In {name}, the parameters hold NaN or Inf. Initialise them again.")
     return hilbert
 
 
