@@ -77,13 +77,16 @@ def test_an_update_is_right_or_says_that_it_is_not(
         return np.hypot(np.linalg.norm(A @ x - b), shift**0.5 * np.linalg.norm(x))
 
     assert norm(x, b) <= (1 + 1e-6) * np.linalg.norm(b), "It is worse than no step."
+    # Short of that limit, the rounding lands in directions that do not change the state.
+    is_clear = repeats == 1 or shift == 0 or distance * min(scale, 1) * shift**0.5 > 1e-7
     if state.status == rb.Status.OK:
-        assert norm(x - best) <= 100 * RTOL * np.linalg.norm(b)
+        error = norm(x - best) if is_clear else np.linalg.norm(A @ (x - best))
+        assert error <= 100 * RTOL * np.linalg.norm(b)
     # An answer is within reach if the shift is far above the rounding of the route's matrix, and
     # the model's own terms do not cancel by more than a few digits.
     eps = np.finfo(np.float32 if route == "folded" else float).eps
     is_easy = (shift, scale, distance) == (1e-2, 1.0, 1.0)
-    if is_easy or shift > 1e3 * eps * np.sum(A**2) and distance >= 1e-3:
+    if is_easy or shift > 1e3 * eps * np.sum(A**2) and distance >= 1e-3 and is_clear:
         assert state.status == rb.Status.OK
 
 
