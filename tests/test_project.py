@@ -125,14 +125,16 @@ def test_the_report_needs_no_matplotlib():
 
 
 @pytest.mark.slow
-def test_the_installed_check_times_a_right_update_and_refuses_a_wrong_one(monkeypatch, capsys):
+def test_the_installed_check_times_a_right_update_and_refuses_a_wrong_one(
+    monkeypatch, capsys, request
+):
     from ngd_reblock import check
 
     monkeypatch.setattr(sys, "argv", ["check", "--samples", "64"])
     monkeypatch.setattr(check, "_SECONDS_OF_TIMING", 0)
     monkeypatch.setattr(check, "_CASES", {"Shared weights": check._Network(2, 8, 1)})
-    # The check turns this on.
-    monkeypatch.setattr(check.nk.config, "netket_experimental_packed_kernel", False)
+    # The check turns NetKet's packed kernel on, which must not reach later tests.
+    request.addfinalizer(lambda: check.nk.config.update("NETKET_EXPERIMENTAL_PACKED_KERNEL", False))
     check._main()
     assert re.search(TIMED, capsys.readouterr().out, re.S)
     monkeypatch.setattr(check, "VMC_ReBlocK", wrongly_shifted)

@@ -145,7 +145,7 @@ def test_the_driver_serves_loggers_observables_callbacks_and_a_change_of_n_sampl
     assert log["ReBlocK"]["residual"].values.max() < 1e-2
     assert not log["ReBlocK"]["status"].values.any()
     assert driver.preconditioner.plan.route == "blocks"
-    assert "ReBlocK._step" in capsys.readouterr().out
+    assert "ReBlocK._solve" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("chunk_size", [None, 2])

@@ -137,8 +137,11 @@ def test_the_memory_count_is_within_a_factor_of_two_of_the_compilers(machine, gi
     with profile.selected(getattr(profile, machine)):
         for name, (case, points, available, settings) in ROUTES.items():
             gigabytes(available)
+            route, rows = name.split(", ")
+            if machine == "GPU":  # Left to choose, a GPU writes the smaller Jacobians out.
+                settings = settings | dict(route=route, rows=rows)
             plan, program = traced(case(), points, **settings)
-            assert f"{plan.route}, {plan.rows}" == name
+            assert (plan.route, plan.rows) == (route, rows)
             usual = dict(xla_backend_optimization_level=3, xla_llvm_disable_expensive_passes=False)
             actual = program.lower().compile(usual).memory_analysis().temp_size_in_bytes
             ratios[name] = round(plan.gigabytes * 1e9 / actual, 2)
