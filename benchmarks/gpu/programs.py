@@ -118,7 +118,7 @@ class Lattice:
             state = self._twin(shared[0])
             state._sampler, state.sampler_state = shared[1], shared[2].replace(**by_chain)
             if is_ours:
-                return precision.MixedReader(BatchReader(state, self.H), True)._sample()[0]
+                return precision.sampled(precision.SingleLogPsi(self.log_psi), state)[0]
             arguments = (state.model, state.variables)
             chains = state.sampler.reset(*arguments, state.sampler_state)
             return state.sampler.sample(*arguments, state=chains, chain_length=1)[0]
