@@ -75,8 +75,9 @@ class Rows(Generic[AnyPart]):
     def rmatvec(self, y: jax.Array) -> Vector:
         pieces = self.divide(self.project(y.astype(self.dtype)))
         shares = [part.rmatvec(piece, self.specs) for part, piece in zip(self.parts, pieces)]
-        shares = list(map(pack, shares)) if self.is_packed else shares
-        return self.devices.sum(reduce(trees.add, shares))
+        # If flat shares are added, XLA fuses the sum into a product, for which it copies the rows.
+        total = reduce(trees.add, shares)
+        return self.devices.sum(pack(total) if self.is_packed else total)
 
     def squared_norms(self) -> jax.Array:
         """One for each row, ordered as `residual`. Not for centred rows."""
