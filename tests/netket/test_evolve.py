@@ -51,6 +51,7 @@ def test_one_step_is_that_of_netkets_tdvp(mode):
     assert relative_error(flat(ours.parameters) - start, flat(theirs.parameters) - start) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_start_with_nodes_evolves_and_the_error_bounds_the_infidelity():
     vstate = sampled(AllUp())
     exact = exactly(vstate, 0.3)

@@ -66,6 +66,7 @@ def test_the_levels_of_untrained_complex_networks_are_those_of_their_span():
     assert np.all(abs(found.energies - exact) < 4 * found.errors) and found.errors.max() < 0.2
 
 
+@pytest.mark.slow
 def test_equal_starts_reach_the_lowest_levels_and_a_degenerate_one_gives_orthogonal_states():
     """Without couplings, the two weakest fields give one level with two states."""
     fields = [1, 1, 3, 3]

@@ -50,6 +50,7 @@ def test_a_vector_is_fitted_and_the_error_bar_shrinks_with_the_infidelity():
     assert abs(found.infidelity - true) < 4 * found.error < 2 * true
 
 
+@pytest.mark.slow
 def test_an_operator_is_applied_to_a_sampled_target_in_mixed_precision():
     target, vstate = sampled(1), sampled()
     operator = 1 + 0.3j * nk.operator.spin.sigmax(SPINS, 0)

@@ -58,6 +58,7 @@ def test_a_run_reaches_the_ground_state_and_leaves_the_samplers_settings(capsys)
     assert "150/150" in capsys.readouterr().err and "V-score" in str(result)
 
 
+@pytest.mark.slow
 def test_a_full_sum_says_whether_it_was_still_falling():
     short, state = run(12, full_sum)
     assert short.falling and short.error == 0

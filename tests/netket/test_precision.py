@@ -117,6 +117,7 @@ def test_a_mixed_run_that_stops_within_a_step_resumes_bit_for_bit(tmp_path):
     assert np.array_equal(run(checkpoint=tmp_path), run())
 
 
+@pytest.mark.slow
 def test_a_samplers_own_chunks_work_in_float32_too(monkeypatch):
     """Ours are then smaller than the sampler's, as they are for a large model."""
     monkeypatch.setattr("ngd_reblock.netket._sampling.precision.model_chunk", lambda *_: 2)

@@ -15,6 +15,7 @@ XS = np.linspace(0, 1, 60)
 NOISE = np.random.default_rng(0).normal(size=60)
 
 
+@pytest.mark.slow
 def test_an_equation_is_held_as_a_constraint():
     problem = inverse.oscillator()._replace(widths=(10, 10))
     result, best, bars, chi_squared = inverse.fit_and_reference(problem, 0, 250)

@@ -70,6 +70,7 @@ def test_a_blow_up_is_approached_in_shorter_windows_and_said():
     assert result.solution(1.9) == pytest.approx(10, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_easy_windows_lengthen_and_a_resumed_run_is_bit_for_bit_the_same(tmp_path, monkeypatch):
     def settling(y, t):
         return -20 * jnp.exp(-20 * (t - 1))
@@ -96,6 +97,7 @@ def test_easy_windows_lengthen_and_a_resumed_run_is_bit_for_bit_the_same(tmp_pat
     assert np.array_equal(*(flat((r.params, r.windows)) for r in (whole, resumed)))
 
 
+@pytest.mark.slow
 def test_a_system_at_rest_waits_for_a_pulse():
     def pulse(y, t):
         return jnp.exp(-4 * (t - 15) ** 2)
@@ -106,6 +108,7 @@ def test_a_system_at_rest_waits_for_a_pulse():
     np.testing.assert_allclose(result.solution(times), exact, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_source_that_switches_on_is_crossed():
     result = march_ode(lambda y, t: (t > 3) - y, span=(0, 10), tol=1e-4)
     times = np.linspace(0, 10, 41)

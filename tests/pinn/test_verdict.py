@@ -84,6 +84,7 @@ def test_a_right_solution_is_ok_and_so_is_a_second_fit_that_cannot_better_it():
     assert mlp(second.params, jnp.ones(1)) == pytest.approx(np.exp(-2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_readings_at_their_noise_level_are_ok_and_the_last_step_has_not_fitted_the_noise():
     def draw(key):
         x, noise = jax.random.normal(key, (2, 30, 1))
