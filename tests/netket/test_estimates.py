@@ -34,3 +34,5 @@ def test_a_trend_in_the_energy_or_the_variance_is_told_from_noise():
     assert not is_falling(noise - 9, 0.06 * ones, ones)
     assert is_falling(noise - np.linspace(7, 9, 200), 0.06 * ones, ones)
     assert is_falling(noise - 9, 0.06 * ones, np.geomspace(10, 1, 200))
+    climbed = noise + np.append(-12, np.linspace(-7, -9, 199))
+    assert not is_falling(climbed, 0.06 * ones, np.geomspace(10, 1, 200))

@@ -55,7 +55,8 @@ class GroundState:
         variance: that of the local energies, which is zero for an eigenstate.
         v_score: VarBench's measure of the variational error. NaN in continuous space.
         falling: whether the energy or the variance was clearly lower in the last quarter of the
-            run than in the quarter before. The decay of the rate can cause that by itself.
+            run than in the quarter before, and than in the first step. The decay of the rate can
+            cause that by itself.
         stuck: whether the Markov chains failed to mix, so that the energy may be wrong.
         status: `NONFINITE` if there is no energy or the run gave up. `NOT_CONVERGED` if the
             sampling is at fault, or the run levelled off far from any eigenstate. Otherwise `OK`.

@@ -85,6 +85,7 @@ def _is_rounding(variance: Any, energy: Any) -> bool:
 def is_falling(energies: np.ndarray, errors: np.ndarray, variances: np.ndarray) -> bool:
     """Whether the last quarter of the steps is clearly better than the quarter before it.
 
+    It must also be better than the first step, or the run is only undoing its own damage.
     Near the ground state the energy's fall is lost in noise, but its error is in proportion to
     the variance, whose fall still shows. A run too short to tell counts as falling.
     """
@@ -92,13 +93,16 @@ def is_falling(energies: np.ndarray, errors: np.ndarray, variances: np.ndarray) 
     quarter = len(steps) // 4
     if quarter < 2:
         return True
-    before, after = steps[-2 * quarter : -quarter], steps[-quarter:]
+    after = steps[-quarter:]
     variance = np.median(variances[after])
-    noise = np.nan_to_num(np.median(errors[after])) * (2 / quarter) ** 0.5
-    fall = np.median(energies[before]) - np.median(energies[after])
     if _is_rounding(variance, energies[after[-1]]):
         return False
-    return bool(
-        fall > max(_CLEAR * noise, _ENERGY_FALL * variance**0.5)
-        or variance < _VARIANCE_FALL * np.median(variances[before])
-    )
+
+    def is_better_than(before: np.ndarray) -> bool:
+        noise = np.hypot(*(np.median(errors[part]) / len(part) ** 0.5 for part in (before, after)))
+        clear = max(_CLEAR * np.nan_to_num(noise), _ENERGY_FALL * variance**0.5)
+        fall = np.median(energies[before]) - np.median(energies[after])
+        is_narrower = variance < _VARIANCE_FALL * np.median(variances[before])
+        return bool(fall > clear or (is_narrower and fall > -clear))
+
+    return is_better_than(steps[-2 * quarter : -quarter]) and is_better_than(steps[:1])
