@@ -7,6 +7,7 @@ optimised program's text. It counts products, factorisations and triangular solv
 import math
 import re
 from collections import Counter
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import ngd_reblock as rb
 from benchmarks import harness
 from examples.pinn.training import init_mlp, mlp
+from ngd_reblock._machine import memory as machine_memory
 
 COLLECTIVES = ("all-gather", "all-reduce", "all-to-all", "collective-permute", "reduce-scatter")
 INSTRUCTION = re.compile(r"\s*(?:ROOT )?(%\S+) = (.*?) ([a-z\-]+)\((.*)")
@@ -81,6 +83,8 @@ def figures(devices, points, width, **settings):
     return count(compiled.as_text(), settings.get("passes", 1)) | {"memory": held}
 
 
+# Nothing is run, so the plan may count on a card's memory, and not on a 64th of this machine's.
+@mock.patch.object(machine_memory, "device_memory", lambda: 80 * 10**9)
 def main():
     jax.config.update("jax_num_cpu_devices", 64)
     options = harness.start(__doc__)

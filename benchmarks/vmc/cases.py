@@ -136,6 +136,8 @@ def make_driver(name, case, seed=0, **changes):
     with quietly():
         if name in VMC_SR_MODES:
             mode = dict(chunk_size_bwd=case.jacobian_chunk) | VMC_SR_MODES[name]
+            if mode["chunk_size_bwd"]:  # NetKet refuses a chunk that is larger than the batch.
+                mode["chunk_size_bwd"] = min(mode["chunk_size_bwd"], case.samples)
             return nk.driver.VMC_SR(H, optimizer, variational_state=state, **mode, **settings)
         preconditioner = (
             netket_sr(name, case)
