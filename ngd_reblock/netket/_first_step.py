@@ -4,6 +4,9 @@ A step of length ℓ changes the local energies by about ℓ·Δ, where Δ is th
 the state. A rate above 1 / (2Δ) overshoots, which spoils a state that is already good. We take half
 of that, since a trial cannot see the harm beyond its samples. Each trial is aimed at the change
 that the last one made, so Δ rises towards the highest that steps can excite.
+
+The change is a central difference, which leaves out the network's own curvature. A lower rate is no
+cure for that: the automatic shift falls with the rate, so the parameters would move as far.
 """
 
 from collections.abc import Callable
@@ -38,19 +41,25 @@ def with_first_rate(
     found, is_too_high = first, False
     for trials_left in reversed(range(_TRIALS)):
         assert found.control is not None
-        moved = sized_jit(trees.subtract, 0)(variables["params"], found.direction.update)
-        after = energies_at({**variables, "params": moved}, batch)
-        change, rate = sized_jit(_judged, 0)(batch, after, found.control)
+        ends = sized_jit(_half_steps, 0)(variables["params"], found.direction.update)
+        before, after = (energies_at({**variables, "params": end}, batch) for end in ends)
+        change, rate = sized_jit(_judged, 0)(batch, before, after, found.control)
         is_too_high |= bool(np.less(*jax.device_get((rate, found.control.rate))))
         if trials_left:
             found = solve(batch._replace(energies=change), control._replace(rate=rate))
     return solve(batch, control._replace(rate=rate)) if is_too_high else first
 
 
-def _judged(batch: Batch, after: jax.Array, taken: RateControl) -> tuple[jax.Array, jax.Array]:
+def _half_steps(params: Tree, update: Tree) -> tuple[Tree, Tree]:
+    return trees.add_scaled(params, 0.5, update), trees.add_scaled(params, -0.5, update)
+
+
+def _judged(
+    batch: Batch, before: jax.Array, after: jax.Array, taken: RateControl
+) -> tuple[jax.Array, jax.Array]:
     """The change of the local energies, scaled to their own spread, and the rate that it allows."""
     assert batch.energies is not None
-    change = after - batch.energies
+    change = after - before
     own, spread = (
         jnp.sqrt(LocalEnergies.of(flat(batch._replace(energies=values))).variance)
         for values in (batch.energies, change)

@@ -63,14 +63,16 @@ def test_a_network_that_cannot_carry_the_signs_is_not_ok(blur):
 
 
 @slow
-def test_a_run_that_only_recovers_from_its_own_rise_is_not_ok():
+def test_a_network_that_can_gain_little_ends_no_worse_than_it_began():
+    """A real RBM's log ψ is convex, so repulsive bosons leave its best weights near zero."""
     space = nk.hilbert.Fock(n_max=4, N=4)
     H = nk.operator.BoseHubbard(space, nk.graph.Chain(4), U=1.0, mu=1.0)
     sampler, model = nk.sampler.MetropolisLocal(space), nk.models.RBM(alpha=2)
     state = nk.vqs.MCState(sampler, model, n_samples=256, seed=5, sampler_seed=5)
+    first = summed_energy(state, H)
     with pytest.warns(RuntimeWarning) as caught:
         result = ground_state(H, state, 300, progress=False)
-    assert summed_energy(state, H) > 0.95 * nk.exact.lanczos_ed(H)[0]
+    assert first > summed_energy(state, H) > 0.95 * nk.exact.lanczos_ed(H)[0]
     assert result.status == rb.Status.NOT_CONVERGED and result.message == str(caught[-1].message)
 
 
