@@ -52,13 +52,13 @@ def sr_step(
         has_energies=batch.energies is not None,
     )
     assert found.images is not None
-    (before, now), found = found.images, replace(found, images=None)
     if control is None:
-        return found, None
+        return replace(found, images=None), None
 
     assert decay is not None
     # In the complex mode a sample has two rows: the real and the imaginary part.
-    rho = overlap(before[::2] + 1j * before[1::2] if mode == "complex" else before, raw)
+    before, now = (v[::2] + 1j * v[1::2] if mode == "complex" else v for v in found.images)
+    rho = overlap(before, raw)
     norm_cut = trees.ratio(trees.norm(found.update), trees.norm(found.warm_start))
     taken, share = control.advance(rho, norm_cut * trees.norm(now), energies, decay)
     taken = taken._replace(step_size=norm_cut * taken.step_size, diag_shift=hyper.diag_shift)
@@ -74,4 +74,4 @@ def sr_step(
     update, x, new = trees.where(is_ruined, back, chosen)
     info = found.info._replace(status=jnp.maximum(status, flag(is_ruined, Status.DIVERGED)))
     new = optax.tree.cast_like(new, control)
-    return replace(found, update=update, warm_start=x, info=info), new
+    return replace(found, update=update, warm_start=x, info=info, images=(before, now)), new

@@ -1,12 +1,14 @@
 """The first automatic rate, from trials of the first step on its own samples.
 
-A step of length ℓ changes the local energies by about ℓ·Δ, where Δ is the energy of what it adds to
-the state. A rate above 1 / (2Δ) overshoots, which spoils a state that is already good. We take half
-of that, since a trial cannot see the harm beyond its samples. Each trial is aimed at the change
-that the last one made, so Δ rises towards the highest that steps can excite.
+A step that changes log ψ by g changes the local energies by about (H − E) g. So the Rayleigh
+quotient Δ = ⟨g, change⟩ / ‖g‖² is the energy of what the step adds to the state. A rate above
+1 / (2Δ) overshoots, which spoils a state that is already good. We take half of that, since a trial
+cannot see the harm beyond its samples. Each trial is aimed at the change that the last one made, so
+Δ rises towards the highest that steps can excite.
 
-The change is a central difference, which leaves out the network's own curvature. A lower rate is no
-cure for that: the automatic shift falls with the rate, so the parameters would move as far.
+Δ must not take in the network's curvature, nor its noise away from the samples. A lower rate cures
+neither: the automatic shift falls with the rate, so the parameters would move as far. A central
+difference leaves out the curvature, and the noise does not correlate with g.
 """
 
 from collections.abc import Callable
@@ -19,7 +21,7 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch, LocalEnergies
-from ngd_reblock._vmc.control import RateControl
+from ngd_reblock._vmc.control import RateControl, overlap
 from ngd_reblock.netket._retries import Found
 from ngd_reblock.netket._wavefunction import flat
 
@@ -40,10 +42,12 @@ def with_first_rate(
     """`first` is `solve(batch, control)`. It stands where its own rate is gentle enough."""
     found, is_too_high = first, False
     for trials_left in reversed(range(_TRIALS)):
-        assert found.control is not None
-        ends = sized_jit(_half_steps, 0)(variables["params"], found.direction.update)
+        direction = found.direction
+        assert found.control is not None and direction.images is not None
+        ends = sized_jit(_half_steps, 0)(variables["params"], direction.update)
         before, after = (energies_at({**variables, "params": end}, batch) for end in ends)
-        change, rate = sized_jit(_judged, 0)(batch, before, after, found.control)
+        trial = (before, after, direction.images[1], found.control)
+        change, rate = sized_jit(_judged, 0)(batch, *trial)
         is_too_high |= bool(np.less(*jax.device_get((rate, found.control.rate))))
         if trials_left:
             found = solve(batch._replace(energies=change), control._replace(rate=rate))
@@ -55,15 +59,18 @@ def _half_steps(params: Tree, update: Tree) -> tuple[Tree, Tree]:
 
 
 def _judged(
-    batch: Batch, before: jax.Array, after: jax.Array, taken: RateControl
+    batch: Batch, before: jax.Array, after: jax.Array, image: jax.Array, taken: RateControl
 ) -> tuple[jax.Array, jax.Array]:
     """The change of the local energies, scaled to their own spread, and the rate that it allows."""
     assert batch.energies is not None
     change = after - before
-    own, spread = (
-        jnp.sqrt(LocalEnergies.of(flat(batch._replace(energies=values))).variance)
+    own, changed = (
+        LocalEnergies.of(flat(batch._replace(energies=values)))
         for values in (batch.energies, change)
     )
-    is_known = (taken.length > 0) & (spread > 0) & jnp.isfinite(spread)
-    rate = jnp.where(is_known, jnp.minimum(taken.length / (4 * spread), taken.rate), taken.rate)
-    return jnp.where(is_known, change * own / spread, batch.energies), rate.astype(taken.rate.dtype)
+    # `overlap` doubles the energies, and g is the image scaled to the step's length.
+    excited = jnp.abs(overlap(image, changed)) * trees.norm(image) / (2 * taken.length)
+    is_known = (excited > 0) & jnp.isfinite(excited)
+    rate = jnp.where(is_known, jnp.minimum(1 / (4 * excited), taken.rate), taken.rate)
+    change *= jnp.sqrt(own.variance / changed.variance)
+    return jnp.where(is_known, change, batch.energies), rate.astype(taken.rate.dtype)
