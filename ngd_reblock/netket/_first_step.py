@@ -40,17 +40,18 @@ def with_first_rate(
     first: Found,
 ) -> Found:
     """`first` is `solve(batch, control)`. It stands where its own rate is gentle enough."""
-    found, is_too_high = first, False
+    assert first.control is not None
+    found, own_rate = first, first.control.rate
     for trials_left in reversed(range(_TRIALS)):
         direction = found.direction
         assert found.control is not None and direction.images is not None
         ends = sized_jit(_half_steps, 0)(variables["params"], direction.update)
         before, after = (energies_at({**variables, "params": end}, batch) for end in ends)
         trial = (before, after, direction.images[1], found.control)
-        change, rate = sized_jit(_judged, 0)(batch, *trial)
-        is_too_high |= bool(np.less(*jax.device_get((rate, found.control.rate))))
+        change, rate = sized_jit(_judged, 0)(batch, *trial, own_rate)
         if trials_left:
             found = solve(batch._replace(energies=change), control._replace(rate=rate))
+    is_too_high = np.less(*jax.device_get((rate, own_rate)))
     return solve(batch, control._replace(rate=rate)) if is_too_high else first
 
 
@@ -59,7 +60,12 @@ def _half_steps(params: Tree, update: Tree) -> tuple[Tree, Tree]:
 
 
 def _judged(
-    batch: Batch, before: jax.Array, after: jax.Array, image: jax.Array, taken: RateControl
+    batch: Batch,
+    before: jax.Array,
+    after: jax.Array,
+    image: jax.Array,
+    taken: RateControl,
+    own_rate: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The change of the local energies, scaled to their own spread, and the rate that it allows."""
     assert batch.energies is not None
@@ -71,6 +77,6 @@ def _judged(
     # `overlap` doubles the energies, and g is the image scaled to the step's length.
     excited = jnp.abs(overlap(image, changed)) * trees.norm(image) / (2 * taken.length)
     is_known = (excited > 0) & jnp.isfinite(excited)
-    rate = jnp.where(is_known, jnp.minimum(1 / (4 * excited), taken.rate), taken.rate)
+    rate = jnp.where(is_known, jnp.minimum(1 / (4 * excited), own_rate), taken.rate)
     change *= jnp.sqrt(own.variance / changed.variance)
     return jnp.where(is_known, change, batch.energies), rate.astype(taken.rate.dtype)

@@ -1,5 +1,6 @@
 """`ground_state` on inputs that once gave a wrong answer as `OK`."""
 
+import warnings
 from types import SimpleNamespace
 
 import flax.linen as nn
@@ -74,6 +75,25 @@ def test_a_network_that_can_gain_little_ends_no_worse_than_it_began():
         result = ground_state(H, state, 300, progress=False)
     assert first > summed_energy(state, H) > 0.95 * nk.exact.lanczos_ed(H)[0]
     assert result.status == rb.Status.NOT_CONVERGED and result.message == str(caught[-1].message)
+
+
+@slow
+def test_random_phases_do_not_lower_the_first_rate_below_what_the_spectrum_asks():
+    ring, space = nk.graph.Chain(12), nk.hilbert.Spin(0.5, 12, total_sz=0)
+    H, sampler = (
+        nk.operator.Heisenberg(space, ring),
+        nk.sampler.MetropolisExchange(space, graph=ring),
+    )
+    width = np.ptp(np.linalg.eigvalsh(H.to_dense()))
+    start = nn.initializers.normal(0.3)
+    model = nk.models.RBM(alpha=4, param_dtype=complex, kernel_init=start)
+    states = [
+        nk.vqs.MCState(sampler, model, n_samples=128, seed=s, sampler_seed=s) for s in range(7)
+    ]
+    with warnings.catch_warnings(action="ignore"):  # So rough a state holds its walkers.
+        rates = [ground_state(H, own, 2, progress=False).history["rate"][0] for own in states]
+    # No step excites more than the width, but 128 samples give only an estimate of that.
+    assert np.median(rates) > 0.5 / (4 * width)
 
 
 @slow
