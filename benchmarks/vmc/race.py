@@ -40,7 +40,10 @@ CHOICES = {
 
 def error_of(state, batches):
     """With its bar. The chains are the state's own, with whole sweeps."""
+    # A new sampler restarts its chains at random, and some then stay trapped in domain states.
+    chains = state.sampler_state
     state.sampler = state.sampler.replace(sweep_size=state.hilbert.size)
+    state.sampler_state = chains
     state.n_samples, state.n_discard_per_chain = batches * SAMPLES, 16
     energy = state.expect(cached(problem.hamiltonian))
     return float(1 - energy.mean.real / problem.exact), float(-energy.error_of_mean / problem.exact)
