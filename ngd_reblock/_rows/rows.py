@@ -12,7 +12,7 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._machine.devices import Devices
 from ngd_reblock._rows.gram import gram
 from ngd_reblock._rows.stored import StoredPart
-from ngd_reblock._rows.vectors import Vector, pack, unpack
+from ngd_reblock._rows.vectors import Vector, pack, sum_of_rows, unpack
 
 
 class Part(Protocol):
@@ -132,7 +132,7 @@ def centre(rows: Rows, term_weights: list[jax.Array]) -> Rows:
     weights = term_weights[0].astype(jnp.finfo(rows.dtype).dtype)
 
     def mean(x: jax.Array) -> jax.Array:
-        return rows.devices.sum(jnp.tensordot(weights, x, 1, precision=trees.HIGHEST))
+        return rows.devices.sum(sum_of_rows(weights, x))
 
     roots = jnp.sqrt(weights)
     part = replace(part, residual=part.residual - mean(part.residual)).centred(mean, roots)

@@ -11,7 +11,7 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._machine import profile
 from ngd_reblock._machine.chunks import map_points, window
 from ngd_reblock._rows.factors import Factors
-from ngd_reblock._rows.vectors import Vector, flatten, unflatten
+from ngd_reblock._rows.vectors import Vector, flatten, sum_of_rows, unflatten
 
 _LARGE_BYTES = 2**24
 
@@ -48,7 +48,7 @@ class StoredPart:
         return dense + sum(trees.cast(share, dtype) for share in shares)
 
     def rmatvec(self, y: jax.Array, specs: Sequence[jax.ShapeDtypeStruct]) -> Vector:
-        flat = jnp.tensordot(y.conj(), self.dense, 2, precision=trees.HIGHEST).conj()
+        flat = sum_of_rows(y.conj(), self.dense).conj()
         weights = [
             trees.cast(leaf.rmatvec(y), spec.dtype).reshape(spec.shape)
             if leaf

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ngd_reblock import _trees as trees
+from ngd_reblock._machine import profile
 
 Vector = list[jax.Array]
 """One array for each trained leaf."""
@@ -24,6 +25,16 @@ def in_precision(dtype: Any, precision: Any) -> Any:
 
 def with_precision(arrays: trees.Tree, precision: Any) -> trees.Tree:
     return jax.tree.map(lambda x: x.astype(in_precision(x.dtype, precision)), arrays)
+
+
+def sum_of_rows(weights: jax.Array, rows: jax.Array) -> jax.Array:
+    """Σ_i weights_i · rows_i, where i runs over all the axes of `weights`."""
+    if profile.current().wide:
+        return jnp.tensordot(weights, rows, weights.ndim, precision=trees.HIGHEST)
+    # On a CPU, XLA fuses a short vector's product into a loop that reads the rows by columns.
+    # With a second vector it calls its matrix kernel, which is up to twenty times faster.
+    pair = jnp.stack([weights, jnp.zeros_like(weights)])
+    return jnp.tensordot(pair, rows, weights.ndim, precision=trees.HIGHEST)[0]
 
 
 def cast_like(vector: Vector, specs: Sequence[Any]) -> Vector:

@@ -22,6 +22,7 @@ from ngd_reblock._rows.vectors import (
     flat_size,
     flatten,
     in_precision,
+    sum_of_rows,
     unflatten,
     with_precision,
 )
@@ -127,7 +128,7 @@ class Cut:
 
         pairs = self._operands(inputs, [weigh(g) for g in cotangents], y.dtype)
         sums = summed_products(self.products, pairs)
-        return sums, jnp.tensordot(y, dense, 2, precision=trees.HIGHEST)
+        return sums, sum_of_rows(y, dense)
 
     def transposed(self, held: tuple, sums: tuple[list[jax.Array], jax.Array]) -> jax.Array:
         """The transpose of `combine`. Each input goes through its layer once for all outputs."""
