@@ -16,7 +16,7 @@ from ngd_reblock.netket._cached import plain
 from ngd_reblock.netket._preconditioner import ReBlocK, Steering
 from ngd_reblock.netket._sampling import blurring
 from ngd_reblock.netket._sampling.batches import has_local_energies
-from ngd_reblock.netket._wavefunction import check_mode
+from ngd_reblock.netket._wavefunction import check_mode, place_parameters
 
 # The step itself moves the control on, and has the rate in its update.
 _AUTOMATIC = optax.GradientTransformation(
@@ -129,6 +129,7 @@ class VMC_ReBlocK(nk.driver.VMC):
                 f"optimizer must be an optax optimiser such as optax.sgd(0.01), not {optimizer!r}. "
                 "Leave it out for the automatic rate."
             )
+        place_parameters(variational_state)
         reblock.mode_for(variational_state)  # A state that does not suit is refused at once.
         # `VMC`'s own constructor would refuse an observable, which has no `collect`.
         nk.driver.AbstractOptimizationDriver.__init__(

@@ -79,6 +79,23 @@ def _model_key(vstate: Any) -> tuple | None:
     return type(vstate), model
 
 
+def place_parameters(vstate: Any) -> None:
+    """Put parameters that were loaded from a file on NetKet's mesh.
+
+    A step leaves them there, so its programs would otherwise be compiled again for the second step.
+    """
+
+    def is_placed(leaf: Any) -> bool:
+        return isinstance(getattr(leaf, "sharding", None), jax.NamedSharding)
+
+    parameters = getattr(vstate, "parameters", None)
+    if jax.sharding.get_abstract_mesh().empty or all(map(is_placed, jax.tree.leaves(parameters))):
+        return
+    vstate.parameters = jax.tree.map(
+        lambda leaf: leaf if is_placed(leaf) else jax.device_put(leaf, jax.P()), parameters
+    )
+
+
 def same_arrays(first: Tree, second: Tree) -> bool:
     """Whether the leaves are the same objects. JAX arrays never change, so no value is read."""
     return jax.tree.map(id, first) == jax.tree.map(id, second)

@@ -5,6 +5,7 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import netket as nk
+import numpy as np
 import pytest
 
 from ngd_reblock.netket import VMC_ReBlocK
@@ -84,6 +85,17 @@ def from_a_function():
 def one_full_sum_from_a_function():
     variables = from_a_function()[1].variables
     return ISING, nk.vqs.FullSumState(SPINS, apply_fun=log_cosh, variables=variables)
+
+
+@pytest.mark.parametrize(("load", "alpha"), [(np.asarray, 11), (jnp.asarray, 13)])
+def test_loaded_parameters_do_not_compile_the_second_step(load, alpha, caplog):
+    H, state = spins(nk.models.RBM(alpha=alpha))  # A size that no other test has compiled.
+    state.parameters = jax.tree.map(load, jax.device_get(state.parameters))
+    driver = VMC_ReBlocK(H, SGD, variational_state=state)
+    driver.run(1, show_progress=False)
+    with jax.log_compiles():
+        driver.run(1, show_progress=False)
+    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from typing import Any
 import netket as nk
 
 from ngd_reblock.netket._sampling.batches import place_chains
+from ngd_reblock.netket._wavefunction import place_parameters
 
 # A step changes the state little, so its walkers need only keep up with it. But walkers that hardly
 # move hide a step's overshoot from the automatic rate. A local energy evaluates the network on the
@@ -30,6 +31,7 @@ class Walkers:
     """
 
     def __init__(self, vstate: Any, hamiltonian: Any, count: int | None = None) -> None:
+        place_parameters(vstate)
         self.vstate, self.state = vstate, copy.copy(vstate)
         self.calls_in_a_sweep = 1
         sampler: Any = getattr(vstate, "sampler", None)
