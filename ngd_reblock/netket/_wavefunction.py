@@ -17,6 +17,7 @@ from flax import nnx
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
+from ngd_reblock._machine import lapack
 from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._rows.vectors import unpack
 from ngd_reblock._solvers.problem import Settings
@@ -197,9 +198,13 @@ def _probe(log_psi: LogPsi, variables: Tree, samples: jax.Array) -> tuple[jax.Ar
     # Away from the initial weights, where a model may be real or holomorphic by accident.
     noise = optax.tree.random_like(jax.random.key(0), variables["params"])
     params = trees.add_scaled(variables["params"], 0.03, noise)
-    value, pullback = jax.vjp(lambda p: log_psi({**variables, "params": p}, samples), params)
-    mix = jnp.linspace(1, 2, len(value)).astype(value.dtype)
-    (modulus,), (phase,) = pullback(mix), pullback(1j * mix)
+
+    def gradients(params: Tree) -> tuple:
+        value, pullback = jax.vjp(lambda p: log_psi({**variables, "params": p}, samples), params)
+        mix = jnp.linspace(1, 2, len(value)).astype(value.dtype)
+        return pullback(mix) + pullback(1j * mix)
+
+    modulus, phase = lapack.in_place(gradients)(params)
     defect = jax.tree.map(lambda a, b: 1j * a - b, modulus, phase)
     size = trees.norm((modulus, phase))
     eps = max(jnp.finfo(leaf.dtype).eps for leaf in jax.tree.leaves(params))
