@@ -28,7 +28,11 @@ def hubbard(seed):
     return nk.operator.FermiHubbardJax(hilbert, graph, t=1.0, U=4.0), state, -19.580937525
 
 
-PROBLEMS = {"j1j2": (j1j2, dict(seconds=1380)), "hubbard": (hubbard, dict(steps=400))}
+PROBLEMS = {
+    # The automatic choice of precision counts matrix products, and this network has few of them.
+    "j1j2": (j1j2, dict(seconds=1500, mixed_precision=True)),
+    "hubbard": (hubbard, dict(steps=400)),
+}
 
 
 def run(name, seed, full):

@@ -19,8 +19,32 @@ def places(is_taken, count):
     return jnp.argsort(~is_taken, axis=-1)[..., :count]
 
 
+@jax.custom_jvp
+def slogdet_of_stack(matrices):
+    """`slogdet` for the axes (..., row, column, matrix), by elimination with partial pivoting.
+
+    The whole stack is eliminated at once, which for small matrices is faster than LAPACK.
+    """
+    pivots = []
+    for size in range(matrices.shape[-2], 0, -1):
+        best = jnp.argmax(jnp.abs(matrices[..., :1, :]), -3, keepdims=True).astype("int32")
+        row = jnp.take_along_axis(matrices, best, -3, mode="promise_in_bounds")
+        is_swapped = np.arange(1, size, dtype="int32")[:, None, None] == best
+        rest = jnp.where(is_swapped, matrices[..., :1, :, :], matrices[..., 1:, :, :])
+        pivot = row[..., :1, :]
+        factors = row[..., 1:, :] / jnp.where(pivot == 0, 1, pivot)
+        matrices = rest[..., 1:, :] - rest[..., :1, :] * factors
+        pivots.append(jnp.where(best > 0, -pivot, pivot)[..., 0, 0, :])
+    return jnp.sign(jnp.stack(pivots)).prod(0), jnp.log(jnp.abs(jnp.stack(pivots))).sum(0)
+
+
+@slogdet_of_stack.defjvp
+def _(primals, tangents):
+    return jax.jvp(lambda x: tuple(jnp.linalg.slogdet(jnp.moveaxis(x, -1, -3))), primals, tangents)
+
+
 class PairProduct(nn.Module):
-    """Singlet pairs of fermions with one to a site, symmetrised, times a convolutional factor.
+    """Singlet pairs of fermions with one to a site, times a convolutional factor, symmetrised.
 
     After Nomura and Imada, arXiv:2005.14142. It is for a Hamiltonian with Marshall's sign rule.
     """
@@ -47,15 +71,17 @@ class PairProduct(nn.Module):
                 for swap, x, y, shift in itertools.product(ways, ways, ways, cells_of(2))
             ]
         )
-        pairs, is_up = self.pairs()[images[..., None], images[:, None]], spins > 0
+        pairs, is_up = self.pairs()[images.T[:, None], images.T], spins > 0
         ups, downs = (places(which, len(cells) // 2) for which in (is_up, ~is_up))
-        signs, logs = jnp.linalg.slogdet(pairs[:, ups[..., None], downs[..., None, :]])
+        signs, logs = slogdet_of_stack(pairs[ups[..., None], downs[..., None, :]])
         # The signs of permuting the sites, of putting the up spins first, and of Marshall's rule.
-        signs = jnp.moveaxis(signs, 0, -1) * np.linalg.det(np.eye(len(cells))[images])
+        signs *= np.linalg.det(np.eye(len(cells))[images])
         signs *= 1 - 2 * (is_up @ (np.arange(len(cells)) + cells.sum(1)) % 2)[..., None]
-        size, sign = jax.nn.logsumexp(jnp.moveaxis(logs, 0, -1), -1, b=signs, return_sign=True)
-        factor = Convolutional((self.side,) * 2, channels=12, depth=1, kernel=3)(spins)
-        return size + 1j * np.pi * (sign < 0) + factor
+        # The factor does not change under translations, so four images share each of its values.
+        factor = Convolutional((self.side,) * 2, channels=16, depth=1, kernel=3)
+        logs += jnp.repeat(factor(spins[..., np.argsort(images[::4])]), 4, axis=-1)
+        size, sign = jax.nn.logsumexp(logs, -1, b=signs, return_sign=True)
+        return size + 1j * np.pi * (sign < 0)
 
 
 class MovingOrbitals(nn.Module):
