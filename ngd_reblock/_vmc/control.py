@@ -24,7 +24,7 @@ CLIP = 20.0  # Clipping biases the gradient, so it only takes what no healthy ta
 _LONGEST = 0.5  # A step's Fubini-Study length. Beyond it the rows say little of the new state.
 _FIRST = 0.3 * _LONGEST
 _SURGE = 4.0  # A step's length over the last one's. More than this is an outlier's doing.
-_TARGET = -0.1  # For ρ: a slight overshoot. At −1 the steps would be unstable.
+_TARGET = -0.15  # For ρ: a slight overshoot. At twice this, a large network can go unstable.
 _GAIN, _BOUNDS = 0.2, (-1.0, 0.5)  # So one noisy ρ moves the rate by −18% to +11%.
 _SHIFTS = (1e-8, 0.1)  # Clear of rounding, and below the leading eigenvalues of S.
 # By Cantelli's inequality, no distribution has more than a tenth this far above its mean.
