@@ -1,12 +1,10 @@
 """Time to an energy for a transformer on the 6×6 J1-J2 model: `ground_state` against `VMC_SR`.
 
-`--only race` gives both the same number of steps, in turns, with compiling on both clocks. With
-`--every 12`, `VMC_SR` takes only every twelfth turn, and its time for all steps is an estimate.
+`--only race` gives both the same number of steps, in turns, with compiling on both clocks.
 `--only seeds` repeats our run with two more seeds. `--only grid` finds `VMC_SR`'s rate, and
 `--only choices` varies our defaults on a narrower transformer. Every error is from fresh samples.
 """
 
-import itertools
 import time
 from functools import partial
 
@@ -132,22 +130,19 @@ def race(options):
     steps, batches = (STEPS, 8) if options.full else (4, 1)
     mode = fastest_mode()
     jax.clear_caches()  # So that the peer's clock has its compiling.
-    peer, turns, their_paces, their_energies = netkets(mode), itertools.count(), [], []
+    peer, their_paces, their_energies = netkets(mode), [], []
 
     def their_turn():
-        if (turn := next(turns)) < 3 or turn % options.every == 0:
-            their_paces.append(time_step(peer))
-            their_energies.append(float(peer._loss_stats.mean.real))
+        their_paces.append(time_step(peer))
+        their_energies.append(float(peer._loss_stats.mean.real))
 
     runs = {"ground_state": ours(steps, between=their_turn)}
     runs[mode] = (peer.state, their_paces, their_energies)
-    columns = ("Run", "Steps taken", f"Seconds for {steps}", "Of them, the first two steps")
+    columns = ("Run", "Steps", "Seconds", "Of them, the first two steps")
     table = harness.Table(options, "vmc_race", *columns, "Error", "Error bar")
     figure, axis = plt.subplots(figsize=(6, 3.6), layout="constrained")
     for label, (state, paces, energies) in runs.items():
-        seconds = sum(paces) + (steps - len(paces)) * np.mean(paces[2:])
-        error = error_of(state, batches) if len(paces) == steps else ("", "")
-        table.add(label, len(paces), round(seconds), sum(paces[:2]), *error)
+        table.add(label, len(paces), round(sum(paces)), sum(paces[:2]), *error_of(state, batches))
         errors = np.abs(1 - np.array(energies) / problem.exact)
         axis.semilogy(np.cumsum(paces), errors, label=label, linewidth=0.8)
     axis.set(xlabel="seconds, with compiling", ylabel="relative error of the step's energy")
@@ -157,7 +152,7 @@ def race(options):
 
 if __name__ == "__main__":
     parts = ("choices", "grid", "seeds", "race")
-    options = harness.start(__doc__, parts, rates="0.007,0.01,0.014,0.02,0.028", every=1)
+    options = harness.start(__doc__, parts, rates="0.007,0.01,0.014,0.02,0.028")
     if "choices" in options.only:
         choices(options)
     if {"grid", "seeds"} & set(options.only):
