@@ -14,6 +14,7 @@ import ngd_reblock as rb
 from benchmarks.vmc.problems import build
 from examples.vmc.report import summed_energy
 from ngd_reblock.netket import ground_state
+from ngd_reblock.netket._sampling.space import can_cross
 from ngd_reblock.netket._sampling.walkers import Walkers
 from tests.helpers import flat
 from tests.netket.test_ground_state import EXACT, run
@@ -52,6 +53,20 @@ def test_a_sampler_that_does_not_suit_the_space_is_named(make, cause):
     with pytest.warns(RuntimeWarning, match=cause):
         result, _ = train(*make(), 2)
     assert result.status == rb.Status.NOT_CONVERGED and cause in result.message
+
+
+@pytest.mark.parametrize("log_norm", [-100.0, 100.0])
+def test_the_reach_of_the_moves_does_not_depend_on_the_norm_of_the_state(log_norm):
+    class Flat(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            return x @ self.param("field", nn.initializers.zeros, (6,), float) + log_norm
+
+    for hilbert, is_connected in ((HALF, True), (SPINS, False)):
+        sampler = nk.sampler.MetropolisExchange(hilbert, graph=CHAIN)
+        walkers = Walkers(nk.vqs.MCState(sampler, Flat(), n_samples=16, seed=0), None)
+        # One sample for each walker shows no move, as on a sharply peaked state.
+        assert can_cross(walkers, walkers.state.samples) == is_connected
 
 
 @slow

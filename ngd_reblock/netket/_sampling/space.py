@@ -54,7 +54,9 @@ def can_cross(walkers: Walkers, visited: np.ndarray) -> bool:
     lasting = sampler.replace(reset_chains=False, sweep_size=sweep)
     length = hilbert.size * (1 + math.ceil(_CHANGES_FOR_A_SITE / sampler.n_chains))
     try:
-        chains = lasting.sample(_constant, {}, state=state.sampler_state, chain_length=length)[0]
+        # Without a reset, each proposal would be compared with the trained ψ where its walker is.
+        start = lasting.reset(_constant, {}, state.sampler_state)
+        chains = lasting.sample(_constant, {}, state=start, chain_length=length)[0]
     except (KeyError, AttributeError, TypeError):  # A rule that reads the model cannot be asked.
         return True
     return _span(changes(chains), free)
