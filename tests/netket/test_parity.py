@@ -69,7 +69,8 @@ def test_the_update_is_netkets_sr(case):
     assert ours.mode_for(state) == mode
     assert jax.tree.map(jnp.result_type, update) == jax.tree.map(jnp.result_type, state.parameters)
     assert relative_error(update, expected) < 1e-8
-    if case in (
+    # On a GPU so small a Jacobian is written out.
+    if not profile.current().wide and case in (
         "MLP",
         "RBM, holomorphic",
         "mixed weights, chunked",
@@ -101,7 +102,7 @@ def test_without_an_operator_any_gradient_is_solved_for(n_samples, route):
     assert relative_error(ours(state, gradient), first) < 1e-8
     warm = jax.tree.map(lambda g, x: g + 0.5e-6 * x, gradient, first)
     assert relative_error(ours(state, gradient), netket_sr(state, warm, 1e-6)) < 1e-8
-    assert ours.plan.route == route
+    assert ours.plan.route == route or profile.current().wide  # A GPU has other costs.
 
 
 @pytest.mark.parametrize(
@@ -196,7 +197,9 @@ def test_float32_stays_float32_and_survives_a_large_common_part():
 
     exact, single = make(np.float64), make(np.float32)
     ours = ReBlocK(ISING, diag_shift=1e-3, block_size=64)
-    update = ours(single, single.expect_and_grad(ISING)[1])
+    with jax.default_matmul_precision("highest"):  # NetKet's gradient would be in TF32 on a GPU.
+        gradient = single.expect_and_grad(ISING)[1]
+    update = ours(single, gradient)
     assert update["w"].dtype == np.float32
     assert ours.leaves[0].factored
     # Centring by the low-rank correction alone leaves an error of 0.1 here.

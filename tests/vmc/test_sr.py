@@ -123,7 +123,7 @@ START = jax.tree.map(lambda leaf: 0.3 * leaf, mlp_params([5, 16, 1]))
 
 @cache
 def automatic(steps):
-    tx = rb.sr(steps=steps)
+    tx = rb.sr(steps=steps, warn=True)
     return tx, jitted(tx)
 
 
