@@ -24,6 +24,7 @@ from ngd_reblock.netket import ReBlocK
 
 # Local energies are faster in chunks on a CPU, so every contender gets them.
 CHUNK_SIZE = 2048
+GPU_JACOBIAN_CHUNK = 2048
 OURS = ("VMC_ReBlocK", "VMC + ReBlocK")
 RELEASE = "VMC_ReBlocK, other release"
 VMC_SR_MODES = {
@@ -110,6 +111,16 @@ def our_driver():
     return importlib.import_module("ngd_reblock.netket").VMC_ReBlocK
 
 
+def on_cpu():
+    return jax.default_backend() == "cpu"
+
+
+def fill_a_gpu(state):
+    """A GPU wants few, large operations: a chain for each sample, and no chunks."""
+    if not on_cpu():
+        state.sampler, state.chunk_size = state.sampler.replace(n_chains=state.n_samples), None
+
+
 def tune_netkets_energies(H, state):
     """Its packed kernel skips padded connections at a cost, and small chunks stay in the cache."""
 
@@ -118,16 +129,17 @@ def tune_netkets_energies(H, state):
         return twin.local_estimators(H).data
 
     twin = copy.copy(state)
-    twin.n_samples = min(twin.n_samples, 1024)
-    ways = list(
-        itertools.product((False, True), {128, min(512, state.chunk_size), state.chunk_size})
-    )
+    if on_cpu():
+        twin.n_samples = min(twin.n_samples, 1024)
+    sizes = {128, min(512, state.chunk_size), state.chunk_size} if on_cpu() else {2**14, 2**16}
+    ways = list(itertools.product((False, True), sizes))
     times = harness.side_by_side([partial(energies, *way) for way in ways], 3)
     nk.config.netket_experimental_packed_kernel, state.chunk_size = ways[np.argmin(times)]
 
 
 def make_driver(name, case, seed=0, **changes):
     H, state = case.build(seed)
+    fill_a_gpu(state)
     optimizer = optax.sgd(case.learning_rate)
     settings = dict(diag_shift=case.diag_shift, momentum=case.momentum) | changes
     if name in ("VMC_ReBlocK", RELEASE):
@@ -136,8 +148,9 @@ def make_driver(name, case, seed=0, **changes):
     with quietly():
         if name in VMC_SR_MODES:
             mode = dict(chunk_size_bwd=case.jacobian_chunk) | VMC_SR_MODES[name]
-            if mode["chunk_size_bwd"]:  # NetKet refuses a chunk that is larger than the batch.
-                mode["chunk_size_bwd"] = min(mode["chunk_size_bwd"], case.samples)
+            # NetKet refuses a chunk that is larger than the batch.
+            wanted = mode["chunk_size_bwd"] if on_cpu() else GPU_JACOBIAN_CHUNK
+            mode["chunk_size_bwd"] = min(wanted, case.samples)
             return nk.driver.VMC_SR(H, optimizer, variational_state=state, **mode, **settings)
         preconditioner = (
             netket_sr(name, case)

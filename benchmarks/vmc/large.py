@@ -20,12 +20,16 @@ import optax
 
 from benchmarks import harness
 from benchmarks.vmc.cases import (
+    GPU_JACOBIAN_CHUNK,
     RELEASE,
     error_function,
+    fill_a_gpu,
     import_release,
     load_parameters,
+    on_cpu,
     our_driver,
     quietly,
+    tune_netkets_energies,
 )
 from examples.vmc.networks import ResNet, Transformer
 from examples.vmc.transformer import j1j2
@@ -74,28 +78,37 @@ CASES = {
 QUICK = Case(Transformer(4, 2, 48, 4), 128, (FLY, FLY + SINGLE, RELEASE, DRIVER, PRECONDITIONER))
 
 
-def at_netkets_best(state):
+def at_netkets_best(H, state):
+    if not on_cpu():
+        tune_netkets_energies(H, state)
+        return
     nk.config.netket_experimental_packed_kernel = True  # It nearly halves NetKet's evaluations.
-    if jax.default_backend() == "cpu":  # The fastest chunks from 16 up, which stay in the cache.
-        state.chunk_size = 64 if isinstance(state.model, ResNet) else 128
-        if state.sampler.n_chains > state.chunk_size:
-            state.sampler = state.sampler.replace(chunk_size=state.chunk_size)
+    # The fastest chunks from 16 up, which stay in the cache.
+    state.chunk_size = 64 if isinstance(state.model, ResNet) else 128
+    if state.sampler.n_chains > state.chunk_size:
+        state.sampler = state.sampler.replace(chunk_size=state.chunk_size)
+
+
+def mode_of(peer, state):
+    chunk = {} if on_cpu() else dict(chunk_size_bwd=min(GPU_JACOBIAN_CHUNK, state.n_samples))
+    return dict(use_ntk=True) | PEERS[peer] | chunk
 
 
 def make_driver(name, model, samples, seed=0, sign_rule=False, rate=RATE, **changes):
     H, state = j1j2(model, samples, seed, sign_rule=sign_rule)
+    fill_a_gpu(state)
     arguments = dict(optimizer=optax.sgd(rate), variational_state=state)
     if name in (DRIVER, RELEASE):
         return our_driver()(H, **arguments, **SETTINGS | changes)
     if name == PRECONDITIONER:
         return nk.driver.VMC(cached(H), **arguments, preconditioner=ReBlocK(H, **SETTINGS))
-    at_netkets_best(state)
+    at_netkets_best(H, state)
     with quietly():
         if name in ITERATIVE:
             solver = partial(jax.scipy.sparse.linalg.cg, tol=1e-2)
             sr = nk.optimizer.SR(ITERATIVE[name], solver, diag_shift=SETTINGS["diag_shift"])
             return nk.driver.VMC(H, **arguments, preconditioner=sr)
-        return nk.driver.VMC_SR(H, **arguments, use_ntk=True, **PEERS[name], **SETTINGS | changes)
+        return nk.driver.VMC_SR(H, **arguments, **mode_of(name, state), **SETTINGS | changes)
 
 
 def train(model):

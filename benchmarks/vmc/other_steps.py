@@ -43,7 +43,7 @@ def state_of(sampler, model, *, is_peers=False, noise=0.0):
     random = optax.tree.random_like(jax.random.key(1), state.parameters)
     state.parameters = optax.tree.add_scale(state.parameters, noise, random)
     if is_peers:
-        at_netkets_best(state)
+        at_netkets_best(square_lattice(6, 0.5, True)[0], state)
     return state
 
 

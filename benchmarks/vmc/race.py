@@ -16,7 +16,7 @@ import optax
 
 from benchmarks import harness
 from benchmarks.vmc.cases import quietly, time_step
-from benchmarks.vmc.large import FLY, KERNEL, PEERS, at_netkets_best
+from benchmarks.vmc.large import FLY, KERNEL, at_netkets_best, mode_of
 from benchmarks.vmc.rates import decayed
 from examples.common import save_figure
 from examples.vmc.j1j2_6x6 import problem
@@ -51,8 +51,8 @@ def netkets(mode):
     """NetKet's own sweep and discards. Few chains have few discards, and 32 fill the products."""
     state = j1j2(MODEL, SAMPLES)[1]
     state.sampler, state.n_discard_per_chain = state.sampler.replace(n_chains=32), None
-    at_netkets_best(state)
-    settings = dict(variational_state=state, use_ntk=True, **PEERS[mode], **SETTINGS)
+    at_netkets_best(problem.hamiltonian, state)
+    settings = dict(variational_state=state, **mode_of(mode, state), **SETTINGS)
     with quietly():
         return nk.driver.VMC_SR(problem.hamiltonian, optax.sgd(decayed(RATE, STEPS)), **settings)
 

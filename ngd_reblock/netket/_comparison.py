@@ -3,6 +3,7 @@
 import importlib.metadata
 import platform
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -48,7 +49,7 @@ def compare(ours: Any, peers: Mapping[str, Any], seconds: float) -> Comparison:
     """`VMC_ReBlocK` against `VMC_SR` drivers that have its problem and its settings.
 
     The updates are compared on the same samples, and then the same drivers take turns for about
-    `seconds`. A peer that runs out of memory drops out.
+    `seconds`. A peer that runs out of memory, or that XLA cannot compile, drops out with a warning.
     """
     for _ in range(_TRAINING_STEPS):
         ours.update_parameters(_fresh_update(ours))
@@ -59,10 +60,10 @@ def compare(ours: Any, peers: Mapping[str, Any], seconds: float) -> Comparison:
         driver.state.sample()
         return jax.block_until_ready(driver.compute_loss_and_update()[1])
 
-    expected = {name: _unless_too_large(update_from_the_chains, x) for name, x in peers.items()}
+    expected = {name: _if_it_runs(update_from_the_chains, name, x) for name, x in peers.items()}
     peers = {name: peers[name] for name, update in expected.items() if update is not None}
     if not peers:
-        raise MemoryError("NetKet's step does not fit on this device, so there is no comparison.")
+        raise MemoryError("NetKet's step does not run on this device, so there is no comparison.")
     error = trees.subtract(update_from_the_chains(ours), expected[next(iter(peers))])
     plan, passes = ours.preconditioner.plan, int(ours.preconditioner.info.passes)
     # Both limits are relative to the spread of the local energies.
@@ -79,12 +80,11 @@ def _fresh_update(driver: Any) -> Tree:
     return jax.block_until_ready(driver.compute_loss_and_update()[1])
 
 
-def _unless_too_large(function: Callable[[Any], Tree], driver: Any) -> Tree:
+def _if_it_runs(function: Callable[[Any], Tree], name: str, driver: Any) -> Tree:
     try:
         return function(driver)
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        if "memory" not in repr(error).lower():
-            raise
+        warnings.warn(f"{name} is left out, since it failed: {error!r:.200}", stacklevel=2)
         return None
 
 
