@@ -48,7 +48,8 @@ class Frozen:
     @classmethod
     def of(cls, function: Callable[..., Tree], *examples: Tree) -> "Frozen":
         # JAX keeps the traces of a function that it has seen, so it gets a new one.
-        closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
+        with profile.full_products():
+            closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
         program = _Program(ProgramKey(closed.jaxpr).value, jax.tree.structure(shapes), closed.jaxpr)
         is_ready = jax.Array | jax.Ref  # A NumPy array is copied, since its owner may change it.
         return cls(
@@ -159,7 +160,8 @@ def call_compiled(function: Callable[..., Any], settings: Hashable, *args: Tree)
 
     def call(arrays: list) -> Any:
         merged = [leaf if array is None else array for array, leaf in zip(arrays, leaves)]
-        return function(settings, *jax.tree.unflatten(structure, merged))
+        with profile.full_products():
+            return function(settings, *jax.tree.unflatten(structure, merged))
 
     if trees.is_traced(arrays) or getattr(jax.config, "jax_disable_jit", False):
         return jax.jit(call)(arrays)
@@ -192,7 +194,8 @@ class _Counter:
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _run(function: Callable[..., Any], settings: Hashable, counter: _Counter, *args: Tree) -> Any:
     counter.streak[0] += 1
-    return function(settings, *args)
+    with profile.full_products():
+        return function(settings, *args)
 
 
 def _replay(settings: None, whole: Frozen, arrays: list) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ class Profile:
     wide: bool  # Whether small steps are done side by side, and not in a loop.
     patches: bool  # Whether every convolution becomes a matrix product. A GPU has cuDNN.
     polynomials: bool  # Whether float32 sines and arctangents are ours. A GPU's own are fast.
+    truncates: bool  # Whether float32 products keep only three digits (TF32) unless asked for more.
     chunk_bytes: int  # Working memory for a chunk of points.
     tile_rows: int  # The edge of a tile of the Gram matrix.
     tile_entries: int  # The most intermediate numbers for one tile.
@@ -46,6 +47,7 @@ CPU = Profile(
     wide=False,
     patches=True,
     polynomials=True,
+    truncates=False,
     chunk_bytes=2**23,
     tile_rows=512,
     tile_entries=2**21,
@@ -66,6 +68,7 @@ GPU = Profile(
     wide=True,
     patches=False,
     polynomials=False,
+    truncates=True,
     chunk_bytes=2**31,
     tile_rows=1024,
     tile_entries=2**26,
@@ -100,6 +103,18 @@ def of(device: Any) -> Profile:
     capability = str(getattr(device, "compute_capability", ""))  # AMD's are like "gfx90a".
     is_slow = capability[:1].isdigit() and capability not in _FAST_IN_FLOAT64
     return CONSUMER_GPU if is_slow else GPU
+
+
+@contextmanager
+def full_products() -> Iterator[None]:
+    """For tracing a user's function. A small shift would amplify TF32's error in its rows.
+
+    A precision that the user has chosen, for one product or for all, stays.
+    """
+    is_chosen = getattr(jax.config, "jax_default_matmul_precision", None) is not None
+    is_needed = current().truncates and not is_chosen
+    with jax.default_matmul_precision("highest") if is_needed else nullcontext():
+        yield
 
 
 @contextmanager

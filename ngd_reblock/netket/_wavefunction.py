@@ -17,7 +17,7 @@ from flax import nnx
 
 from ngd_reblock import _checks as checks
 from ngd_reblock import _trees as trees
-from ngd_reblock._machine import lapack
+from ngd_reblock._machine import lapack, profile
 from ngd_reblock._machine.compiling import sized_jit
 from ngd_reblock._rows.vectors import unpack
 from ngd_reblock._solvers.problem import Settings
@@ -63,7 +63,8 @@ class LogPsi:
         # `log_value` is the one public way to evaluate every kind of state.
         state = copy.copy(self._template)
         state.variables = variables
-        return state.log_value(samples)
+        with profile.full_products():
+            return state.log_value(samples)
 
 
 def _model_key(vstate: Any) -> tuple | None:

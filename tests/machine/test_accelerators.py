@@ -122,10 +122,37 @@ def test_it_lowers_for_cuda_with_no_callback_and_at_highest_precision(path):
 @pytest.mark.parametrize("path", ["optax, one block", "netket, one block"])
 def test_a_product_at_the_default_precision_would_be_seen(path, monkeypatch):
     monkeypatch.setattr(trees, "HIGHEST", None)
-    jax.clear_caches()
-    program = lowered_for_cuda(PATHS[path])
-    jax.clear_caches()
-    assert "DEFAULT" in precisions(program)
+    with profile.selected(replace(profile.GPU, truncates=False)):
+        assert "DEFAULT" in precisions(lowered_for_cuda(PATHS[path]))
+
+
+def plain_network(params, x):
+    return jnp.sum(jnp.tanh(x @ params[0]["w"]))
+
+
+def plain_vmc_step():
+    reblock = ReBlocK(H)
+    reader, wavefunction = reblock._bind(RBM_STATE)
+    params, variables = RBM_STATE.parameters, RBM_STATE.variables
+    batch = BATCH._replace(energies=reader.energies_at(variables, BATCH.samples))
+    given = dict(previous=params, hyper=Hyperparameters(*jnp.full(3, 0.1)))
+    return wavefunction.step(Settings(), variables, batch, **given)[0].update
+
+
+def plain_optax_step():
+    tx = rb.reblock()
+    return tx.update(None, tx.init(PARAMS), PARAMS, residual_fn=plain_network, batch=A[:30])
+
+
+RBM_STATE = spins(nk.models.RBM(param_dtype=np.float32))[1]
+
+
+@pytest.mark.parametrize("step", [plain_optax_step, plain_vmc_step])
+def test_a_models_own_products_avoid_tf32_unless_the_user_has_chosen(step):
+    """On an H100, TF32 left errors of 1e-3 and more in a float32 model's update."""
+    assert precisions(lowered_for_cuda(step)) == {"HIGHEST"}
+    with jax.default_matmul_precision("high"):
+        assert "HIGH" in precisions(lowered_for_cuda(step))
 
 
 def test_local_energies_keep_their_convolutions_for_cudnn_and_equal_netkets():

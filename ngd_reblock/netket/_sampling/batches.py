@@ -72,6 +72,7 @@ class BatchReader:
         return blurring.blurring_operator(self.vstate, self.operator)
 
     @nk.utils.timing.timed
+    @profile.full_products()
     def read(self, *, with_energies: bool = True, blur: Blur | None = None) -> Batch:
         vstate = self.vstate
         if self._basis is not None:
@@ -97,6 +98,7 @@ class BatchReader:
         shared = (evaluation_chunk(self.vstate), self.blurring_operator, variables)
         return local_energies(log_psi, *shared, samples, picks)
 
+    @profile.full_products()
     def energies_at(self, variables: Any, samples: jax.Array) -> jax.Array:
         """The local energies of given samples, as (chain, sample), under other variables."""
         vstate, operator, size = self.vstate, self.operator, self.vstate.chunk_size
