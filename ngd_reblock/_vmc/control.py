@@ -20,6 +20,7 @@ from ngd_reblock._vmc.batch import LocalEnergies
 
 MOMENTUM = 0.8  # With more, small batches go unstable. With none, errors are many times larger.
 CLIP = 20.0  # Clipping biases the gradient, so it only takes what no healthy tail holds.
+TAME = 5.0  # Mean deviations that hold the bulk of the energies: 4σ of a normal distribution.
 
 _LONGEST = 0.5  # A step's Fubini-Study length. Beyond it the rows say little of the new state.
 _FIRST = 0.3 * _LONGEST
@@ -70,6 +71,14 @@ class RateControl(NamedTuple):
         wanted = jnp.where(self.rate > 0, squared, jnp.inf)
         most = jnp.where(is_discrete, energies.typical_share, jnp.inf)
         return jnp.clip(jnp.minimum(wanted, most), *_SHIFTS)
+
+    def linear_range(self, decay: jax.Array) -> jax.Array:
+        """The largest |E_loc − E| that a step can follow.
+
+        A step stands for ψ → (1 − z)ψ with z = 2·rate·(E_loc − E), and fits log(1 − z) by −z. That
+        series diverges beyond |z| = 1, where the fit would change ψ by a factor of e^|z|.
+        """
+        return 1 / (2 * self.rate * decay)
 
     def is_ruined(self, energies: LocalEnergies, has_answer: jax.Array) -> jax.Array:
         above = jnp.sum(energies.weights * (energies.values.real > self.ceiling))

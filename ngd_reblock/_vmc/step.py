@@ -40,6 +40,8 @@ def sr_step(
     """
     raw = LocalEnergies.of(batch)
     energies = raw.clipped(hyper.clip)
+    if control is not None and decay is not None:
+        energies = energies.clipped(hyper.tame, least=control.linear_range(decay))
     if control is not None and hyper.diag_shift is None:
         hyper = hyper._replace(diag_shift=control.shift_for(energies, batch.is_discrete))
     found = batch_direction(
