@@ -15,7 +15,6 @@ class Profile:
     """A CPU wants its temporaries in the cache. A GPU wants few, large operations."""
 
     wide: bool  # Whether small steps are done side by side, and not in a loop.
-    patches: bool  # Whether every convolution becomes a matrix product. A GPU has cuDNN.
     polynomials: bool  # Whether float32 sines and arctangents are ours. A GPU's own are fast.
     truncates: bool  # Whether float32 products keep only three digits (TF32) unless asked for more.
     chunk_bytes: int  # Working memory for a chunk of points.
@@ -45,7 +44,6 @@ class Profile:
 
 CPU = Profile(
     wide=False,
-    patches=True,
     polynomials=True,
     truncates=False,
     chunk_bytes=2**23,
@@ -66,7 +64,6 @@ CPU = Profile(
 )
 GPU = Profile(
     wide=True,
-    patches=False,
     polynomials=False,
     truncates=True,
     chunk_bytes=2**31,
@@ -75,7 +72,7 @@ GPU = Profile(
     evaluations=16_384,
     largest_factorisation=46_000,  # Its entries can still be counted in 32 bits.
     least_to_optimise=0,
-    # Seven tenths of an H100's published peaks. No card has confirmed these.
+    # Seven tenths of an H100's published peaks.
     double_flops=47e12,
     single_flops=47e12,
     bandwidth=2.3e12,

@@ -102,7 +102,7 @@ class Graph:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(point, *cotangent)
         fixed = len(closed.in_avals) - len(cotangent)
         arguments = [Node(aval, True, i >= fixed) for i, aval in enumerate(closed.in_avals)]
-        graph = cls(arguments, _unroll=unroll, _is_single=single and profile.current().patches)
+        graph = cls(arguments, _unroll=unroll, _is_single=single)
         graph.results = jax.tree.unflatten(
             jax.tree.structure(shapes), graph._inline(closed, arguments)
         )
@@ -136,7 +136,7 @@ class Graph:
             return self._inline(inner, inputs)
         if self._is_single and name == "concatenate" and (taken := _as_gather(params, inputs)):
             return self._call(*taken)
-        if _wants_patches(equation, inputs) and not (self._is_single and _is_plain(equation)):
+        if _wants_patches(equation) and not (self._is_single and _is_plain(equation)):
             self.has_patches = True
             (result,) = results = self._call(partial(convolve, **params), inputs)
             if result.convolution is None:
@@ -186,17 +186,14 @@ def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
     return len(constants), len(carry)
 
 
-def _wants_patches(equation: Any, inputs: Sequence[Node]) -> bool:
-    """A weight's gradient has the cotangent as its kernel, and is slow on every machine."""
-    if equation.primitive.name != "conv_general_dilated":
-        return False
-    if any(atom.aval.size == 0 for atom in (*equation.invars, *equation.outvars)):
-        return False
-    return inputs[1].varies or profile.current().patches
+def _wants_patches(equation: Any) -> bool:
+    """In float64 a product over patches beats XLA's convolution on a CPU, and cuDNN's on a GPU."""
+    is_convolution = equation.primitive.name == "conv_general_dilated"
+    return is_convolution and all(atom.aval.size for atom in (*equation.invars, *equation.outvars))
 
 
 def _is_plain(convolution: Any) -> bool:
-    """Whether XLA has a fast float32 kernel for this convolution on a CPU."""
+    """Whether XLA has a fast float32 kernel for this convolution."""
     params, result = convolution.params, convolution.outvars[0].aval
     groups = (params["feature_group_count"], params["batch_group_count"])
     is_dense = {*groups, *params["lhs_dilation"], *params["rhs_dilation"]} == {1}

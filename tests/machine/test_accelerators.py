@@ -155,9 +155,9 @@ def test_a_models_own_products_avoid_tf32_unless_the_user_has_chosen(step):
         assert "HIGH" in precisions(lowered_for_cuda(step))
 
 
-def test_local_energies_keep_their_convolutions_for_cudnn_and_equal_netkets():
+def test_local_energies_in_float64_avoid_cudnn_and_equal_netkets():
     reader = BatchReader(STATE, H)
-    assert "stablehlo.convolution" in lowered_for_cuda(lambda: reader.read().energies)
+    assert "stablehlo.convolution" not in lowered_for_cuda(lambda: reader.read().energies)
     assert relative_error(reader.read().energies, STATE.local_estimators(H).data) < 1e-12
 
 

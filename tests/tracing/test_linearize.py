@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ngd_reblock as rb
-from ngd_reblock._machine import profile
 from ngd_reblock._tracing import factoring
 from tests.helpers import (
     as_reals,
@@ -280,8 +279,7 @@ def test_convolutions_match_autodiff(
     params = {"w": normal(0, *kernel, dtype=dtype), "gain": normal(1, *image, dtype=dtype)}
     batch = normal(2, 3, *image)
     ours = jax.jit(lambda p: rb.linearize(residual, p, batch).to_dense())
-    if profile.current().patches:
-        assert "stablehlo.convolution" not in ours.lower(params).as_text()
+    assert "stablehlo.convolution" not in ours.lower(params).as_text()
     # Point by point, since JAX cannot map the gradient of every grouped convolution.
     vector, restore = as_reals(params)
     gradient = jax.grad(lambda v, x: residual(restore(v), x).real)
