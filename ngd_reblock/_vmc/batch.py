@@ -1,7 +1,7 @@
 """One step's samples and local energies, and the rows that they give."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,17 +82,14 @@ class LocalEnergies(NamedTuple):
         rounding = ROUNDINGS * jnp.finfo(self.values.dtype).eps * jnp.abs(self.mean)
         return jnp.where(self.variance <= rounding**2, 0, 2 * (self.values - self.mean))
 
-    def clipped(self, width: jax.Array | float | None, least: Any = 0.0) -> "LocalEnergies":
-        """Each part within `width` mean deviations of its median, or `least` if that is more.
-
-        NaN spreads to all.
-        """
+    def clipped(self, width: jax.Array | float | None) -> "LocalEnergies":
+        """Each part within `width` mean deviations of its median. NaN spreads to all."""
 
         def part(values: jax.Array) -> jax.Array:
             assert width is not None
             order = jnp.argsort(values)
             median = values[order[jnp.argmax(jnp.cumsum(self.weights[order]) >= 0.5)]]
-            reach = jnp.maximum(width * jnp.sum(self.weights * jnp.abs(values - median)), least)
+            reach = width * jnp.sum(self.weights * jnp.abs(values - median))
             return jnp.clip(values, median - reach, median + reach)
 
         if width is None:

@@ -20,11 +20,12 @@ from ngd_reblock._vmc.batch import LocalEnergies
 
 MOMENTUM = 0.8  # With more, small batches go unstable. With none, errors are many times larger.
 CLIP = 20.0  # Clipping biases the gradient, so it only takes what no healthy tail holds.
-TAME = 5.0  # Mean deviations that hold the bulk of the energies: 4σ of a normal distribution.
 
 _LONGEST = 0.5  # A step's Fubini-Study length. Beyond it the rows say little of the new state.
 _FIRST = 0.3 * _LONGEST
 _SURGE = 4.0  # A step's length over the last one's. More than this is an outlier's doing.
+# A step may miss its linear prediction by half of its length, and by float32's rounding of log ψ.
+_MISS, _ROUNDING = 0.5, 1e-3
 _TARGET = -0.15  # For ρ: a slight overshoot. At twice this, a large network can go unstable.
 _GAIN, _BOUNDS = 0.2, (-1.0, 0.5)  # So one noisy ρ moves the rate by −18% to +11%.
 _SHIFTS = (1e-8, 0.1)  # Clear of rounding, and below the leading eigenvalues of S.
@@ -72,14 +73,6 @@ class RateControl(NamedTuple):
         most = jnp.where(is_discrete, energies.typical_share, jnp.inf)
         return jnp.clip(jnp.minimum(wanted, most), *_SHIFTS)
 
-    def linear_range(self, decay: jax.Array) -> jax.Array:
-        """The largest |E_loc − E| that a step can follow.
-
-        A step stands for ψ → (1 − z)ψ with z = 2·rate·(E_loc − E), and fits log(1 − z) by −z. That
-        series diverges beyond |z| = 1, where the fit would change ψ by a factor of e^|z|.
-        """
-        return 1 / (2 * self.rate * decay)
-
     def is_ruined(self, energies: LocalEnergies, has_answer: jax.Array) -> jax.Array:
         above = jnp.sum(energies.weights * (energies.values.real > self.ceiling))
         return (self.step_size > 0) & (~has_answer | (above > _RUINED_SHARE))
@@ -108,6 +101,17 @@ class RateControl(NamedTuple):
         ceiling = energies.mean.real + _CEILING * jnp.sqrt(energies.variance)
         new = dict(rate=rate, step_size=rate * decay, length=share * wanted, ceiling=ceiling)
         return self._replace(**new, shortened=share < 1), share
+
+    def straighten(self, error: jax.Array) -> tuple["RateControl", jax.Array]:
+        """After a step that missed its prediction by `error`. Also the share of it that is kept.
+
+        The error goes as the square of the length. A deeper cut than the next step may grow by
+        would let an error of another kind, such as noise, shrink the steps to nothing.
+        """
+        allowed = _MISS * self.length + _ROUNDING
+        share = jnp.clip(jnp.nan_to_num(allowed / error), 1 / _SURGE, 1)
+        shortened = self.shortened | (share < 1)
+        return self._replace(length=share * self.length, shortened=shortened), share
 
 
 @jax.jit

@@ -27,7 +27,6 @@ class Hyperparameters(NamedTuple):
     momentum: Any
     max_norm: Any
     clip: Any = None
-    tame: Any = None  # As `clip`, but only where the automatic rate cannot follow an energy.
 
 
 @jax.tree_util.register_dataclass

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import optax
 
 from ngd_reblock import _trees as trees
-from ngd_reblock._rows.vectors import pack
+from ngd_reblock._rows.vectors import pack, unpack
 from ngd_reblock._solvers.problem import Settings
 from ngd_reblock._status import Status, flag, has_answer
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch, LocalEnergies, LogPsi, born_term
 from ngd_reblock._vmc.control import RateControl, overlap
+from ngd_reblock._vmc.curvature import step_error
 from ngd_reblock._vmc.direction import Direction, Hyperparameters, batch_direction
 
 UNDONE = (
@@ -40,12 +41,11 @@ def sr_step(
     """
     raw = LocalEnergies.of(batch)
     energies = raw.clipped(hyper.clip)
-    if control is not None and decay is not None:
-        energies = energies.clipped(hyper.tame, least=control.linear_range(decay))
     if control is not None and hyper.diag_shift is None:
         hyper = hyper._replace(diag_shift=control.shift_for(energies, batch.is_discrete))
+    samples = batch.off_nodes().samples
     found = batch_direction(
-        born_term(log_psi, mode, batch.off_nodes().samples, energies),
+        born_term(log_psi, mode, samples, energies),
         replace(settings, holomorphic=mode == "holomorphic"),
         params,
         previous,
@@ -64,8 +64,13 @@ def sr_step(
     norm_cut = trees.ratio(trees.norm(found.update), trees.norm(found.warm_start))
     taken, share = control.advance(rho, norm_cut * trees.norm(now), energies, decay)
     taken = taken._replace(step_size=norm_cut * taken.step_size, diag_shift=hyper.diag_shift)
+    whole = unpack(trees.scale(taken.step_size * share, found.warm_start), previous)
+    ends = (params, optax.tree.cast_like(trees.subtract(params, whole), params))
+    predicted = -trees.ratio(taken.length, trees.norm(now)) * now
+    error = step_error(log_psi, samples, raw.weights, ends, predicted, settings.chunk_size)
+    taken, straight = taken.straighten(error)
     # The warm start is cut too, or an outlier would live on in the momentum.
-    x = trees.scale(share, found.warm_start)
+    x = trees.scale(share * straight, found.warm_start)
     status = jnp.maximum(found.info.status, flag(~trees.all_finite(taken), Status.NONFINITE))
 
     previous = pack(previous)

@@ -21,7 +21,7 @@ from ngd_reblock._status import SolveInfo, Status
 from ngd_reblock._tracing.linearize import LeafReport
 from ngd_reblock._trees import Tree
 from ngd_reblock._vmc.batch import Batch
-from ngd_reblock._vmc.control import TAME, RateControl
+from ngd_reblock._vmc.control import RateControl
 from ngd_reblock._vmc.direction import Hyperparameters
 from ngd_reblock.netket._born import BornRows, streamed_direction
 from ngd_reblock.netket._cached import evaluation_behind, plain
@@ -245,11 +245,10 @@ class ReBlocK:
         steering: Steering = _UNSTEERED,
         is_safe: Any = True,
     ) -> Found:
-        clip, control, decay, _, blur = steering
+        clip, control, decay, *_ = steering
         hyper = self._hyperparameters(step, is_automatic=control is not None)
-        hyper = hyper._replace(clip=clip, tame=TAME if blur and control is not None else None)
         solver = Solver(self._bind(vstate)[1], self._settings_for(vstate), self._troubles)
-        shared = (vstate.variables, batch, self.warm_start, hyper)
+        shared = (vstate.variables, batch, self.warm_start, hyper._replace(clip=clip))
         return solver(*shared, gradient=gradient, control=control, decay=decay, is_safe=is_safe)
 
     @nk.utils.timing.timed

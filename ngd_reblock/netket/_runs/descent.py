@@ -93,11 +93,9 @@ def solver_for(wavefunction: Wavefunction, vstate: Any, params: Tree, **settings
 
 
 class Descent(SampledJob):
-    def __init__(
-        self, objective: Objective, solver: Solver, tuning: Tuning, tame: float | None = None
-    ) -> None:
+    def __init__(self, objective: Objective, solver: Solver, tuning: Tuning) -> None:
         super().__init__(objective.walkers)
-        self._objective, self._solver, self._tuning, self._tame = objective, solver, tuning, tame
+        self._objective, self._solver, self._tuning = objective, solver, tuning
 
     def run(
         self,
@@ -132,12 +130,7 @@ class Descent(SampledJob):
         batch, control = self._draw(variables, step), state.carried["control"]
 
         def solve(batch: Batch, control: Any) -> Found:
-            shared = (
-                variables,
-                batch,
-                state.carried["warm_start"],
-                hyper._replace(tame=self._tame),
-            )
+            shared = (variables, batch, state.carried["warm_start"], hyper)
             return self._solver(*shared, control=control, decay=decay)
 
         found = solve(batch, control if rate is None else None)

@@ -18,7 +18,6 @@ from ngd_reblock import _trees as trees
 from ngd_reblock._status import Status
 from ngd_reblock._storage.leaves import to_host
 from ngd_reblock._trees import Tree
-from ngd_reblock._vmc.control import TAME
 from ngd_reblock.netket._runs.arguments import check_operator, check_trainable
 from ngd_reblock.netket._runs.descent import Descent, Tuning, solver_for
 from ngd_reblock.netket._runs.result import final_batches, judged, report
@@ -131,8 +130,7 @@ def excited_states(
     solver = solver_for(
         levels.wavefunction, vstates[0], variables["params"], mixed_precision=mixed_precision
     )
-    descent = Descent(levels, solver, tuning, tame=TAME)  # Its samples are blurred.
-    run = descent.run(variables, steps, progress, checkpoint, save_every)
+    run = Descent(levels, solver, tuning).run(variables, steps, progress, checkpoint, save_every)
 
     def one_batch(number: int) -> tuple:
         levels.sweep(run.variables, 1)
