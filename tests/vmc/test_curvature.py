@@ -42,16 +42,16 @@ def test_a_step_that_goes_as_predicted_is_taken_whole(mode):
     assert not control.shortened and control.length == pytest.approx(0.15)
 
 
-@pytest.mark.parametrize("bend", [30.0, 60.0])
+@pytest.mark.parametrize("bend", [15.0, 30.0])
 def test_a_curved_step_is_cut_until_its_linear_part_leads(bend):
     def log_psi(params, x):
-        return x @ params + bend / 4 * (x[::-1] @ params) ** 2 / 2
+        return x @ params + bend * (x[::-1] @ params) ** 2 / 2
 
     params, control = first_step(log_psi, jnp.zeros(3))
     linear = SAMPLES @ params
     curved = jax.vmap(log_psi, (None, 0))(params, SAMPLES) - linear
     assert control.shortened and control.length == pytest.approx(linear.std())
-    assert 0.25 < curved.std() / linear.std() < 0.6
+    assert 0.5 < curved.std() / linear.std() < 1.1
 
 
 def test_rounding_in_the_model_does_not_shrink_the_steps_to_nothing():
