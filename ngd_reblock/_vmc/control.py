@@ -24,8 +24,7 @@ CLIP = 20.0  # Clipping biases the gradient, so it only takes what no healthy ta
 _LONGEST = 0.5  # A step's Fubini-Study length. Beyond it the rows say little of the new state.
 _FIRST = 0.3 * _LONGEST
 _SURGE = 4.0  # A step's length over the last one's. More than this is an outlier's doing.
-# A step may miss its linear prediction by half of its length, and by float32's rounding of log ψ.
-_MISS, _ROUNDING = 0.5, 1e-3
+_ROUNDING = 1e-3  # A step's error below this may be float32's rounding of log ψ.
 _TARGET = -0.15  # For ρ: a slight overshoot. At twice this, a large network can go unstable.
 _GAIN, _BOUNDS = 0.2, (-1.0, 0.5)  # So one noisy ρ moves the rate by −18% to +11%.
 _SHIFTS = (1e-8, 0.1)  # Clear of rounding, and below the leading eigenvalues of S.
@@ -105,10 +104,10 @@ class RateControl(NamedTuple):
     def straighten(self, error: jax.Array) -> tuple["RateControl", jax.Array]:
         """After a step that missed its prediction by `error`. Also the share of it that is kept.
 
-        The error goes as the square of the length. A deeper cut than the next step may grow by
-        would let an error of another kind, such as noise, shrink the steps to nothing.
+        The error must not exceed the step itself, and goes as the square of its length. The cut
+        is limited to what the next step may regain, or noise could shrink the steps to nothing.
         """
-        allowed = _MISS * self.length + _ROUNDING
+        allowed = self.length + _ROUNDING
         share = jnp.clip(jnp.nan_to_num(allowed / error), 1 / _SURGE, 1)
         shortened = self.shortened | (share < 1)
         return self._replace(length=share * self.length, shortened=shortened), share
