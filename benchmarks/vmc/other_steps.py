@@ -37,13 +37,13 @@ def transformer(samples):
     return H, sampler, Transformer(layers=2, width=36, heads=6)
 
 
-def state_of(sampler, model, *, is_peers=False, noise=0.0):
+def state_of(H, sampler, model, *, is_peers=False, noise=0.0):
     options = dict(n_samples=sampler.n_chains, n_discard_per_chain=0, seed=0)
     state = nk.vqs.MCState(sampler, model, **options)
     random = optax.tree.random_like(jax.random.key(1), state.parameters)
     state.parameters = optax.tree.add_scale(state.parameters, noise, random)
     if is_peers:
-        at_netkets_best(square_lattice(6, 0.5, True)[0], state)
+        at_netkets_best(H, state)
     return state
 
 
@@ -102,7 +102,7 @@ if __name__ == "__main__":
     table = harness.Table(options, "vmc_other_steps", *columns)
     for label in options.only if options.full else options.only[:1]:
         H, *parts = problems[label](1024 if options.full else 128)
-        make = partial(state_of, *parts)
+        make = partial(state_of, H, *parts)
         for contest in (fitting, evolving):
             with quietly():
                 contenders = contest(H, make)
