@@ -135,6 +135,8 @@ def race(options):
     def their_turn():
         their_paces.append(time_step(peer))
         their_energies.append(float(peer._loss_stats.mean.real))
+        if len(their_paces) % 20 == 0:
+            print(f"Both runs have taken {len(their_paces)} of {steps} steps.", flush=True)
 
     runs = {"ground_state": ours(steps, between=their_turn)}
     runs[mode] = (peer.state, their_paces, their_energies)
