@@ -4,13 +4,13 @@ Format 2 added fields to the optax state, and changed nothing else. Format 3 add
 `sr`, `ground_state` and `march`, the automatic rate in a driver's, and in `fit`'s the terms' losses
 and the points from the host. Format 4 added each whole run's probe of its problem, the first
 parameters of a `fit`, the corrections of a `march`'s windows, and saved solutions. A checkpoint
-that lacks them opens without them.
+that lacks them opens without them. Format 5 added the least shift to the automatic rate's state.
 """
 
 import math
 from collections.abc import Collection
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # Zero is "nothing learnt yet" in each, so an old run goes on with the damping that it had.
 _NEW_IN_2 = (
@@ -43,4 +43,6 @@ def added_since(version: int, paths: Collection[str]) -> dict[str, float]:
         new |= {state + field: 0.0 for state in states for field in _NEW_IN_2}
     if version < 3:
         new |= dict.fromkeys(_NEW_IN_3, 0.0) | dict.fromkeys(_NOT_MEASURED_BEFORE_3, math.nan)
+    if version < 5:
+        new |= {path: 0.0 for path in paths if path.endswith(".least_shift")}
     return {path: value for path, value in new.items() if path in paths}

@@ -44,6 +44,7 @@ class RateControl(NamedTuple):
         length: its Fubini-Study length.
         shortened: whether that was cut.
         ceiling: a local energy that the state before it hardly ever reached.
+        least_shift: the shift that the network's curvature asks of the next step.
     """
 
     rate: jax.Array
@@ -53,6 +54,7 @@ class RateControl(NamedTuple):
     length: jax.Array
     shortened: jax.Array
     ceiling: jax.Array
+    least_shift: jax.Array
 
     @classmethod
     def first(cls) -> "RateControl":
@@ -70,7 +72,7 @@ class RateControl(NamedTuple):
         squared = (2 * self.rate) ** 2 * energies.variance
         wanted = jnp.where(self.rate > 0, squared, jnp.inf)
         most = jnp.where(is_discrete, energies.typical_share, jnp.inf)
-        return jnp.clip(jnp.minimum(wanted, most), *_SHIFTS)
+        return jnp.clip(jnp.maximum(jnp.minimum(wanted, most), self.least_shift), *_SHIFTS)
 
     def is_ruined(self, energies: LocalEnergies, has_answer: jax.Array) -> jax.Array:
         above = jnp.sum(energies.weights * (energies.values.real > self.ceiling))
@@ -101,15 +103,18 @@ class RateControl(NamedTuple):
         new = dict(rate=rate, step_size=rate * decay, length=share * wanted, ceiling=ceiling)
         return self._replace(**new, shortened=share < 1), share
 
-    def straighten(self, error: jax.Array) -> tuple["RateControl", jax.Array]:
+    def straighten(self, error: jax.Array, sets_shift: bool) -> tuple["RateControl", jax.Array]:
         """After a step that missed its prediction by `error`. Also the share of it that is kept.
 
-        The error must not exceed the step itself, and goes as the square of its length. The cut
-        is limited to what the next step may regain, or noise could shrink the steps to nothing.
+        The error should not exceed the step itself. Their ratio goes as the step's length, and
+        at worst as 1 / shift. Under the automatic shift a shorter step is no cure: the rate would
+        fall and the shift with it, so the parameters would move as far as before, for less gain.
         """
-        allowed = self.length + _ROUNDING
-        share = jnp.clip(jnp.nan_to_num(allowed / error), 1 / _SURGE, 1)
-        shortened = self.shortened | (share < 1)
+        # With no limit, noise in log ψ could shrink the steps faster than they may grow again.
+        ratio = jnp.fmin(error / (self.length + _ROUNDING), _SURGE)
+        if sets_shift:
+            return self._replace(least_shift=ratio * self.diag_shift), jnp.ones_like(ratio)
+        share, shortened = 1 / jnp.maximum(ratio, 1), self.shortened | (ratio > 1)
         return self._replace(length=share * self.length, shortened=shortened), share
 
 

@@ -41,7 +41,8 @@ def sr_step(
     """
     raw = LocalEnergies.of(batch)
     energies = raw.clipped(hyper.clip)
-    if control is not None and hyper.diag_shift is None:
+    sets_shift = hyper.diag_shift is None
+    if control is not None and sets_shift:
         hyper = hyper._replace(diag_shift=control.shift_for(energies, batch.is_discrete))
     samples = batch.off_nodes().samples
     found = batch_direction(
@@ -68,7 +69,7 @@ def sr_step(
     ends = (params, optax.tree.cast_like(trees.subtract(params, whole), params))
     predicted = -trees.ratio(taken.length, trees.norm(now)) * now
     error = step_error(log_psi, samples, raw.weights, ends, predicted, settings.chunk_size)
-    taken, straight = taken.straighten(error)
+    taken, straight = taken.straighten(error, sets_shift)
     # The warm start is cut too, or an outlier would live on in the momentum.
     x = trees.scale(share * straight, found.warm_start)
     status = jnp.maximum(found.info.status, flag(~trees.all_finite(taken), Status.NONFINITE))

@@ -99,7 +99,7 @@ def test_a_stopped_run_resumes_bit_for_bit(stopper, tmp_path):
         assert resumed.energy == whole.energy
 
 
-@pytest.mark.parametrize("version", ["v3", "v4"])
+@pytest.mark.parametrize("version", ["v3", "v4", "v5"])
 def test_a_saved_run_opens_whole(version, tmp_path):
     shutil.copytree(CHECKPOINTS / version / "ground_state_run", tmp_path / "run")
     result, state = run(4, checkpoint=tmp_path / "run")

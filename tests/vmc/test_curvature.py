@@ -43,7 +43,7 @@ def test_a_step_that_goes_as_predicted_is_taken_whole(mode):
 
 
 @pytest.mark.parametrize("bend", [15.0, 30.0])
-def test_a_curved_step_is_cut_until_its_linear_part_leads(bend):
+def test_with_a_given_shift_a_curved_step_is_cut_until_its_linear_part_leads(bend):
     def log_psi(params, x):
         return x @ params + bend * (x[::-1] @ params) ** 2 / 2
 
@@ -52,6 +52,26 @@ def test_a_curved_step_is_cut_until_its_linear_part_leads(bend):
     curved = jax.vmap(log_psi, (None, 0))(params, SAMPLES) - linear
     assert control.shortened and control.length == pytest.approx(linear.std())
     assert 0.5 < curved.std() / linear.std() < 1.1
+
+
+def test_the_automatic_shift_rises_by_a_curved_steps_error_over_its_length():
+    def log_psi(params, x):
+        return x @ params + 8 * (x[::-1] @ params) ** 2
+
+    tx, start = rb.sr(), jnp.zeros(3)
+    batch = dict(log_psi=log_psi, samples=SAMPLES, local_energies=ENERGIES)
+    updates, first = tx.update(None, tx.init(start), start, **batch)
+    linear = SAMPLES @ updates
+    assert not first.control.shortened and linear.std() == pytest.approx(0.15)
+    ratios = np.exp(jax.vmap(log_psi, (None, 0))(updates, SAMPLES))
+    expected = float(np.std(ratios / ratios.mean() - linear)) / 0.15
+    assert 1 < expected < 4
+    assert first.control.least_shift / first.control.diag_shift == pytest.approx(expected, 0.01)
+    # At so low a rate, the variance alone asks for a shift far below 0.05.
+    for least, is_raised in ((0.0, False), (0.05, True)):
+        control = first.control._replace(rate=jnp.array(1e-3), least_shift=jnp.array(least))
+        second = tx.update(None, first._replace(control=control), start, **batch)[1]
+        assert (second.control.diag_shift == least) == is_raised
 
 
 def test_rounding_in_the_model_does_not_shrink_the_steps_to_nothing():

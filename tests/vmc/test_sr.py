@@ -198,7 +198,9 @@ def sr_run():
 
 def test_a_version_3_state_opens_whole():
     like = (START, rb.sr().init(START))
-    opened = rb.checkpoint.restore(VERSION_3 / "sr_run", like)
+    params, state = rb.checkpoint.restore(VERSION_3 / "sr_run", like)
+    assert state.control.least_shift == 0
+    opened = (params, state._replace(control=state.control._replace(least_shift=None)))
     assert flat(opened).tolist() == json.loads((VERSION_3 / "expected.json").read_text())["sr_run"]
 
 
