@@ -107,7 +107,7 @@ def bars_from_the_full_sum(make, seed):
 
 
 def error_bars(options):
-    runs = 20 if options.full else 1
+    runs = options.runs if options.full else 1
     columns = ("Problem", "Runs", "Within one bar", "Within two", "Farthest, in bars")
     table = harness.Table(options, "vmc_error_bars", *columns)
     with harness.workers(options) as pool:
@@ -144,7 +144,7 @@ def cost_of_excess(options):
 
 
 if __name__ == "__main__":
-    options = harness.start(__doc__, (*PROBLEMS, "bars", "cost"), release="")
+    options = harness.start(__doc__, (*PROBLEMS, "bars", "cost"), release="", runs=20)
     if names := [name for name in options.only if name in PROBLEMS]:
         compare(options, names if options.full else names[:1])
     if "bars" in options.only:
